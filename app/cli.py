@@ -1,0 +1,76 @@
+"""The command line: chooses a command, and turns errors into messages."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ecmblocks.blocks.errors import EcmError
+
+# Only the chosen command's module is imported, so `--help` answers at once.
+COMMANDS = {
+    "demo": "run the whole method on built-in virtual cells",
+    "read": "say what a lab file holds, and write it as a tidy table",
+    "fit": "identify a model's parameters from lab data",
+    "simulate": "run a model on data or on a protocol",
+    "estimate": "estimate the state of charge from current and voltage",
+    "study": "run a study file, or a built-in example",
+    "show": "draw a model and print its equations",
+    "export": "write a model as C, or for PyBaMM or thevenin",
+}
+
+
+def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
+    from ecmblocks import __version__
+
+    parser = argparse.ArgumentParser(
+        prog="ecmblocks", description="Battery equivalent circuit models as block diagrams."
+    )
+    parser.add_argument("--version", action="version", version=f"ecmblocks {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # Abbreviated flags would stop working whenever a later release adds a similar one.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in arguments[:1]:
+            module = importlib.import_module(f"ecmblocks.commands.{name}")
+            module.add_arguments(command)
+            command.add_argument("--quiet", action="store_true", help="leave out progress and notes")
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    log, progress = logging.getLogger("ecmblocks"), logging.StreamHandler(sys.stderr)
+    try:
+        args = _parser(arguments).parse_args(arguments)
+        log.addHandler(progress)
+        log.setLevel(logging.WARNING if args.quiet else logging.INFO)
+        log.propagate = False
+        with warnings.catch_warnings():
+            warnings.showwarning = _print_warning
+            args.run(args)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (EcmError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("error: out of memory. Try a shorter record or a smaller model.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(progress)
+        log.propagate = True
+    return 0

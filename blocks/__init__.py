@@ -1,0 +1,1 @@
+"""What a block is, and the block library."""

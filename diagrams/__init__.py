@@ -1,0 +1,1 @@
+"""Wiring, checks, flattening, model files and drawing."""

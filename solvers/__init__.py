@@ -1,0 +1,1 @@
+"""From flat equations to machine code, Pyomo models and exported code."""

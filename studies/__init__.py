@@ -1,0 +1,1 @@
+"""Lab records, protocols, identification, estimation, design studies and reports."""
