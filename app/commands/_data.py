@@ -1,0 +1,58 @@
+"""The reader's options, which every command that takes DATA shares."""
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _pairs(text: str) -> dict[str, str]:
+    """`time=Zeit,current=Strom` as a mapping. A comma with no `name=` after it belongs to a heading."""
+    pairs: list[list[str]] = []
+    for piece in text.split(","):
+        if "=" in piece:
+            pairs.append(piece.split("=", 1))
+        elif pairs:
+            pairs[-1][1] += f",{piece}"
+        else:
+            raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=VALUE, such as time=...")
+    return {name.strip(): value.strip() for name, value in pairs}
+
+
+def add_reader_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that settle an ambiguous data file."""
+    group = parser.add_argument_group("reading data (needed only where a file is ambiguous)")
+    group.add_argument(
+        "--columns",
+        type=_pairs,
+        action="append",
+        metavar="NAME=HEADING,...",
+        help="which column holds what, by heading or number from 1: time=1,current=Strom",
+    )
+    group.add_argument(
+        "--units", type=_pairs, action="append", metavar="NAME=UNIT,...", help="such as time=h,current=mA"
+    )
+    group.add_argument(
+        "--sign", choices=("discharge-positive", "discharge-negative"), help="the file's sign of current"
+    )
+    group.add_argument(
+        "--sheet", action="append", metavar="NAME", help="the sheet or MATLAB struct; repeat to join several"
+    )
+
+
+def read_data(paths: str | Sequence[str], args: argparse.Namespace) -> "pd.DataFrame":
+    """Read one test, from one file or from its parts in order."""
+    from ecmblocks.studies.records import read
+
+    def merged(given: list[dict[str, str]] | None) -> dict[str, str] | None:
+        return {name: value for pairs in given for name, value in pairs.items()} if given else None
+
+    return read(
+        paths if isinstance(paths, str) or len(paths) != 1 else paths[0],
+        columns=merged(args.columns),
+        units=merged(args.units),
+        sign=args.sign,
+        sheet=args.sheet,
+    )
