@@ -1,0 +1,144 @@
+"""Solve a Pyomo model with IPOPT, by whichever route this machine has."""
+
+import os
+import shutil
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ecmblocks.blocks.errors import SolverError, suggest
+from ecmblocks.solvers.nlp.answers import ACCEPTABLE, INFEASIBLE, OPTIMAL, Answer, InfeasibleError, Options
+
+__all__ = ["InfeasibleError", "Solution", "solve"]
+
+_DEFAULTS: Options = {}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """How a solve ended. The values are in the model's variables."""
+
+    solver: str
+    status: str
+    iterations: int
+    objective: float
+    seconds: float
+
+
+def solve(
+    model: Any,
+    *,
+    solver: str | os.PathLike[str] | None = None,
+    options: Mapping[str, float | int | str] | None = None,
+) -> Solution:
+    """Solve `model`, and load the optimum into its variables and import suffixes.
+
+    `solver` is "idaes", "path", "casadi" or the path of an executable. It defaults to the environment
+    variable ECMBLOCKS_IPOPT, and then to the first of those three that is installed. `options` are IPOPT's.
+    A solve that fails raises SolverError, or its subclass InfeasibleError, and leaves the model as it was.
+    """
+    from pyomo.common.gc_manager import PauseGC
+    from pyomo.core import Objective, Var, value
+
+    started = time.perf_counter()
+    name, minimise = _route(os.fspath(solver or os.environ.get("ECMBLOCKS_IPOPT", "")))
+    # Each collection would visit every node of the model, and find nothing to free.
+    with PauseGC():
+        objective, *others = list(model.component_data_objects(Objective, active=True)) or [None]
+        if others:
+            raise SolverError(f"{objective} and {others[0]} are both active. IPOPT takes one objective.")
+        for variable in model.component_data_objects(Var, active=True):
+            if not variable.fixed and not variable.is_continuous():
+                raise SolverError(f"{variable.name} is discrete. IPOPT needs it fixed, or continuous.")
+        sign = 1.0 if objective is None or objective.is_minimizing() else -1.0
+        answer = minimise(model, objective, sign, _DEFAULTS | dict(options or {}))
+        ending = f"after {answer.iterations} iterations ({name})"
+        if answer.status == INFEASIBLE:
+            raise InfeasibleError(f"The problem is infeasible: no point met all constraints {ending}.")
+        if answer.status not in (OPTIMAL, ACCEPTABLE):
+            raise SolverError(f"IPOPT found no solution: {answer.status} {ending}.")
+        _load(model, answer, sign)
+    if answer.objective is not None:
+        reached = sign * answer.objective
+    else:
+        reached = 0.0 if objective is None else float(value(objective))
+    return Solution(name, answer.status, answer.iterations, reached, time.perf_counter() - started)
+
+
+def _route(choice: str) -> tuple[str, Callable[[Any, Any, float, Options], Answer]]:
+    """The name of the route that `choice` asks for, and the function that takes it."""
+    if choice in ("", "idaes"):
+        folder = _idaes_folder()
+        if found := shutil.which(folder / "ipopt") or shutil.which(folder / "ipopt.exe"):
+            # The executable's shared libraries lie beside it.
+            searched = ["PATH"] if os.name == "nt" else ["LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"]
+            paths = {key: os.pathsep.join(filter(None, [os.getenv(key), str(folder)])) for key in searched}
+            return _executable("IDAES's IPOPT", found, paths)
+        if choice:
+            raise SolverError(
+                f"IDAES has no ipopt in {folder}. Run `idaes get-extensions`, or choose the solver 'casadi'."
+            )
+    if choice in ("", "path"):
+        if found := shutil.which("ipopt"):
+            return _executable("IPOPT on PATH", found, {})
+        if choice:
+            raise SolverError("There is no ipopt on PATH. Install one, or choose the solver 'casadi'.")
+    if choice in ("", "casadi"):
+        from ecmblocks.solvers.nlp import ipopt_library
+
+        return ipopt_library.NAME, ipopt_library.minimise
+    if found := shutil.which(os.path.expanduser(choice)):
+        return _executable("executable", found, {})
+    raise SolverError(
+        f"The solver '{choice}' is neither an executable nor a route to IPOPT. "
+        + suggest(choice, ["idaes", "path", "casadi"])
+    )
+
+
+def _executable(
+    kind: str, path: str | os.PathLike[str], environment: dict[str, str]
+) -> tuple[str, Callable[..., Answer]]:
+    from ecmblocks.solvers.nlp.ipopt_executable import minimise
+
+    path = os.path.abspath(path)
+    return f"{kind} at {path}", partial(minimise, executable=path, environment=environment)
+
+
+def _idaes_folder() -> Path:
+    """Where `idaes get-extensions` puts solvers: `idaes.bin_directory`, without the slow import."""
+    if data := os.environ.get("IDAES_DATA"):
+        return Path(data, "bin").absolute()
+    if os.name == "nt":
+        return Path(os.environ.get("LOCALAPPDATA", ""), "idaes", "bin").absolute()
+    return Path(os.path.expanduser("~"), ".idaes", "bin")
+
+
+def _load(model: Any, answer: Answer, sign: float) -> None:
+    from pyomo.core import Suffix
+
+    def imported(name: str) -> Any:
+        suffix = model.component(name)
+        if not isinstance(suffix, Suffix) or not suffix.import_enabled():
+            return None
+        suffix.clear_all_values()
+        return suffix
+
+    at_lower, at_upper, duals = imported("ipopt_zL_out"), imported("ipopt_zU_out"), imported("dual")
+    for variable, number, dual in zip(answer.variables, answer.values, answer.bound_duals, strict=True):
+        lower, upper = variable.bounds
+        # IPOPT relaxes each bound slightly.
+        if lower is not None:
+            number = max(number, float(lower))
+            if at_lower is not None:
+                at_lower[variable] = sign * max(dual, 0.0)
+        if upper is not None:
+            number = min(number, float(upper))
+            if at_upper is not None:
+                at_upper[variable] = sign * min(dual, 0.0)
+        variable.set_value(number, skip_validation=True)
+    if duals is not None:
+        for constraint, dual in zip(answer.constraints, answer.duals, strict=True):
+            duals[constraint] = sign * dual
