@@ -1,1 +1,5 @@
-"""What a block is, and the block library."""
+"""The block library, and what it takes to write a block. The public names are listed in __init__.pyi."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,9 @@
 """The package's errors. Each message names the cause and the place, and needs no traceback."""
 
 import difflib
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class EcmError(Exception):
@@ -38,3 +40,19 @@ def suggest(name: object, known: Iterable[str]) -> str:
         return "There are none to choose from."
     listed = list(choices.values())
     return f"Choose from: {', '.join(listed[:20])}{', ...' if len(listed) > 20 else ''}."
+
+
+def place_of(error: BaseException) -> str:
+    """Where in a user's own code an error arose."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return "" if isinstance(error, SyntaxError) else f" ({frame.filename}, line {frame.lineno})"
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file, key or block before the message of any of the package's errors."""
+    try:
+        yield
+    except EcmError as error:
+        error.args = (f"{place}: {error}", *error.args[1:])
+        raise

@@ -1,0 +1,17 @@
+from .blocks.errors import DataError as DataError
+from .blocks.errors import EcmError as EcmError
+from .blocks.errors import EcmWarning as EcmWarning
+from .blocks.errors import ModelError as ModelError
+from .blocks.errors import SimulationError as SimulationError
+from .blocks.errors import SolverError as SolverError
+from .blocks.members import Setting as Setting
+from .blocks.tables import Arrhenius as Arrhenius
+from .blocks.tables import Table as Table
+from .diagrams.diagram import Diagram as Diagram
+from .diagrams.loading import load as load
+from .diagrams.series import Series as Series
+from .studies.records import read as read
+from .studies.simulation import simulate as simulate
+from .studies.stepper import Stepper as Stepper
+
+__version__: str

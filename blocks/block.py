@@ -1,0 +1,243 @@
+"""The base of every block."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+from ecmblocks.blocks.equations import (
+    COMMON_SIGNALS,
+    DT,
+    START_SOC,
+    AlarmEquation,
+    Equations,
+    StateEquation,
+    UnknownEquation,
+)
+from ecmblocks.blocks.errors import EcmError, ModelError, place_of, suggest
+from ecmblocks.blocks.members import Alarm, Input, Member, Option, Output, Parameter, Setting, State, Unknown
+from ecmblocks.blocks.signals import Operand, Signal, signal, substitution, symbols
+from ecmblocks.blocks.tables import Value, flat, slots, value_signal
+
+Update = Mapping[str, Operand]
+
+
+def check_name(name: object, what: str) -> None:
+    """Dots separate the parts of an address, and an arrow the ends of a wire. Any other text will do."""
+    if not isinstance(name, str) or not re.fullmatch(r"[^\s.]([^.]*[^\s.])?", name) or "->" in name:
+        raise ModelError(f"{name!r} cannot name {what}: use text with no dot, arrow or space at its ends.")
+    if not name.isprintable() or name in (DT.data, START_SOC.data):
+        raise ModelError(f"{name!r} cannot name {what}.")
+
+
+class Block:
+    """A block declares its members as class attributes, and states its equations once.
+
+    It holds no run state and never changes: `with_values` gives a new one.
+    """
+
+    types: ClassVar[list[type["Block"]]] = []
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in vars(cls).items():
+            if isinstance(member, Member | Option) and (name in vars(Block) or name == "type"):
+                raise ModelError(f"{cls.__name__}.{name}: every block uses that name. Choose another.")
+        Block.types.append(cls)
+
+    def __init__(self, /, **given: Any) -> None:
+        options = self._declared(Option)
+        self._given = given
+        self._options = {
+            name: value for name, value in given.items() if name in options and value is not None
+        }
+        for name, value in self._options.items():
+            if (choices := options[name].choices) and value not in choices:
+                raise ModelError(f"'{name}' cannot be {value!r}. {suggest(value, map(str, choices))}")
+        self._members = self.declare()
+        parameters = self.members(Parameter)
+        for name in given.keys() - options.keys() - parameters.keys():
+            raise ModelError(
+                f"{type(self).__name__} has no parameter '{name}'. {suggest(name, [*parameters, *options])}"
+            )
+        self._settings = {
+            name: member.checked(name, _setting(given.get(name))) for name, member in parameters.items()
+        }
+
+    # What a subclass may define.
+
+    def declare(self) -> dict[str, Member]:
+        """The members. Override it where they depend on the options."""
+        return self._declared(Member)
+
+    def start(self, soc: Signal) -> Update:
+        """States whose first value follows from the starting SOC or the first row. Others use `initial`."""
+        return {}
+
+    def step(self, dt: Signal) -> Update:
+        """The states after `dt` seconds with the inputs held. A long interval may be taken in parts."""
+        return {}
+
+    def sample(self) -> Update:
+        """The states that change once a row, after the outputs have been given, however long the row is."""
+        return {}
+
+    def residuals(self) -> Update:
+        """For each unknown, what must be zero."""
+        return {}
+
+    def guesses(self) -> Update:
+        """Unknowns whose first guess follows from other signals. Others use `guess`."""
+        return {}
+
+    # What every block offers.
+
+    def members(self, kind: Any = Member) -> dict[str, Any]:
+        return {name: member for name, member in self._members.items() if isinstance(member, kind)}
+
+    def signal(self, name: str) -> Signal:
+        """The signal that stands for a member."""
+        if name not in self._members:
+            raise ModelError(f"{type(self).__name__} has no '{name}'. {suggest(name, self._members)}")
+        return self._members[name].signal(self, name)
+
+    def options(self) -> dict[str, Any]:
+        """The options that were given."""
+        return self._options
+
+    def settings(self) -> dict[str, Setting]:
+        """This block's own parameter values, with any bounds or freedom that differ from its type's."""
+        return self._settings
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter by its address, with its present value, unit and bounds."""
+        return {
+            name: replace(self._members[name], **{k: v for k, v in vars(setting).items() if v is not None})  # type: ignore[misc]
+            for name, setting in self._settings.items()
+        }
+
+    def __getitem__(self, address: str) -> Any:
+        """A parameter's value."""
+        if address in self._settings:
+            return self._settings[address].value
+        self._check_addresses([address])
+        return self.parameters()[address].value
+
+    def with_values(self, values: Mapping[str, Value | Setting]) -> Self:
+        """A copy with other values, bounds or freedom for the parameters at these addresses."""
+        self._check_addresses(values)
+        return self.rebuilt(values)
+
+    def rebuilt(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with some of its own parameters or options given anew."""
+        merged = {
+            name: _setting(value).over(self._settings[name]) if name in self._settings else value
+            for name, value in changes.items()
+        }
+        # A subclass may have a constructor of its own, which has had its say already.
+        copy = object.__new__(type(self))
+        vars(copy).update(self.__getstate__())
+        Block.__init__(copy, **(self._given | merged))
+        return copy
+
+    def equations(self) -> Equations:
+        return self._equations
+
+    def flatten(self) -> Equations:
+        """Work out the flat equations. Only blocks that contain others override this."""
+        states, unknowns = self.members(State), self.members(Unknown)
+        start = self._checked("start", self.start(START_SOC), states)
+        step = self._checked("step", self.step(DT), states)
+        sample = self._checked("sample", self.sample(), states)
+        residuals = self._checked("residuals", self.residuals(), unknowns)
+        guesses = self._checked("guesses", self.guesses(), unknowns)
+        for name in unknowns.keys() - residuals.keys():
+            raise ModelError(f"residuals() gives nothing for the unknown '{name}'.")
+        named = symbols(value_signal(name, self[name]) for name in self._settings)
+        wires = {name: self.signal(name) for name in self.members(Output)}
+        by_name = [name for name in named if name not in self._members]
+        units = {name: COMMON_SIGNALS.get(name) for name in by_name}
+        equations = Equations(
+            inputs=(*self.members(Input), *by_name),
+            outputs=tuple(wires),
+            wires=wires,
+            states={
+                name: StateEquation(
+                    start.get(name, signal(state.initial)),
+                    step.get(name),
+                    sample.get(name),
+                    state.bounds,
+                    state.max_change,
+                )
+                for name, state in states.items()
+            },
+            unknowns={
+                name: UnknownEquation(residuals[name], guesses.get(name, signal(unknown.guess)))
+                for name, unknown in unknowns.items()
+            },
+            alarms={
+                name: AlarmEquation(self.signal(name), alarm.message, alarm.ends_protocol)
+                for name, alarm in self.members(Alarm).items()
+            },
+            values={slot: flat(part) for name in self._settings for slot, part in slots(name, self[name])},
+            units=units
+            | {name: member.unit for name, member in self.members(Input | Output | State | Unknown).items()},
+            by_name=frozenset(by_name),
+        )
+        # A table may be over one of the block's own outputs, as a thermal block's may over its temperature.
+        own = {name: self.signal(name) for name in named if name in self.members(Output | Parameter)}
+        for name in own.keys() & symbols(own.values()):
+            raise ModelError(f"A table over '{name}' is needed to work out '{name}' itself.")
+        return equations.transformed(substitution(own)) if own else equations
+
+    @cached_property
+    def _equations(self) -> Equations:
+        try:
+            return self.flatten()
+        except EcmError:
+            raise
+        except Exception as error:  # the equations may be a user's own code
+            raise ModelError(
+                f"The equations of {type(self).__name__} fail: {error!r}{place_of(error)}"
+            ) from error
+
+    def _declared(self, kind: type[Any]) -> dict[str, Any]:
+        found = {name: member for cls in reversed(type(self).__mro__) for name, member in vars(cls).items()}
+        return {name: member for name, member in found.items() if isinstance(member, kind)}
+
+    def _checked(self, method: str, update: Update, known: Mapping[str, Member]) -> dict[str, Signal]:
+        if not isinstance(update, Mapping):
+            raise ModelError(
+                f"{type(self).__name__}.{method}() must return a dictionary of names and signals."
+            )
+        for name in update.keys() - known.keys():
+            raise ModelError(
+                f"{type(self).__name__}.{method}() gives '{name}', which it does not declare. {suggest(name, known)}"
+            )
+        return {name: signal(value) for name, value in update.items()}
+
+    def _check_addresses(self, addresses: Any) -> None:
+        known = self.parameters()
+        for address in addresses:
+            if address not in known:
+                raise ModelError(f"There is no parameter '{address}'. {suggest(address, known)}")
+
+    def __copy__(self) -> Self:
+        return self  # it never changes
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Equations hold machine code, and members hold functions. Both are made again.
+        return {name: value for name, value in vars(self).items() if name not in ("_equations", "_members")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._members = self.declare()
+
+    def __repr__(self) -> str:
+        parts = self._options | {name: setting.value for name, setting in self._settings.items()}
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in parts.items())})"
+
+
+def _setting(value: Any) -> Setting:
+    return value if isinstance(value, Setting) else Setting(value)

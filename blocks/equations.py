@@ -1,0 +1,99 @@
+"""Flat equations: the one form in which every solver sees a block or a whole diagram."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import networkx as nx
+
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.signals import Signal, substitution, symbol, symbols
+from ecmblocks.blocks.tables import Array
+
+# The brackets keep these apart from any name that a block can have.
+DT = symbol("(dt)")
+START_SOC = symbol("(starting soc)")
+
+# The signals that a table may name in any diagram. One that nothing inside supplies becomes an input.
+COMMON_SIGNALS = {"soc": "1", "current": "A", "temperature": "degC", "ambient": "degC"}
+
+
+@dataclass(frozen=True)
+class StateEquation:
+    start: Signal  # from START_SOC and the first row
+    step: Signal | None = None  # after DT has passed, with the inputs and unknowns held
+    sample: Signal | None = None  # once a row, after the outputs have been given
+    bounds: tuple[float, float] = (-float("inf"), float("inf"))  # where a filter keeps its estimate
+    max_change: float | None = None  # a step that moves it further is split, if another state depends on it
+
+
+@dataclass(frozen=True)
+class UnknownEquation:
+    residual: Signal  # zero at the instant of each row
+    guess: Signal
+
+
+@dataclass(frozen=True)
+class AlarmEquation:
+    condition: Signal
+    message: str
+    ends_protocol: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Everything is in terms of the symbols named by `inputs`, `states` and `unknowns`."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    wires: Mapping[str, Signal]  # the outputs, and every output of an inner block
+    states: Mapping[str, StateEquation]
+    unknowns: Mapping[str, UnknownEquation]
+    alarms: Mapping[str, AlarmEquation]
+    values: Mapping[str, Array]  # the numbers in each parameter slot
+    units: Mapping[str, str | None]  # of the inputs, wires, states and unknowns; None where any will do
+    by_name: frozenset[str] = frozenset()  # inputs that tables ask for, and that find their own source
+    compiled: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # solvers keep work here
+
+    def signals(self) -> dict[str, Signal]:
+        """Everything that can be recorded."""
+        return {name: symbol(name) for name in (*self.inputs, *self.states, *self.unknowns)} | dict(
+            self.wires
+        )
+
+    def transformed(self, change: Callable[[Signal], Signal], prefix: str = "") -> "Equations":
+        """With `change` applied to every equation, and `prefix` put before every name but the ports'."""
+
+        def each(group: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                prefix + name: replace(
+                    item,
+                    **{key: change(part) for key, part in vars(item).items() if isinstance(part, Signal)},
+                )
+                for name, item in group.items()
+            }
+
+        return replace(
+            self,
+            wires={prefix + name: change(wire) for name, wire in self.wires.items()},
+            states=each(self.states),
+            unknowns=each(self.unknowns),
+            alarms=each(self.alarms),
+            values={prefix + slot: numbers for slot, numbers in self.values.items()},
+            units={prefix + name: unit for name, unit in self.units.items()},
+        )
+
+    def start(self, given: Callable[[str, Signal], Signal] = lambda name, start: start) -> dict[str, Signal]:
+        """Each state's start, from the inputs and START_SOC alone. `given` may override any of them."""
+        raw = {name: state.start for name, state in self.states.items()}
+        raw |= {name: unknown.guess for name, unknown in self.unknowns.items()}
+        needs = nx.DiGraph((used, name) for name in raw for used in symbols([raw[name]]) if used in raw)
+        needs.add_nodes_from(raw)
+        if not nx.is_directed_acyclic_graph(needs):
+            cycle = " -> ".join(name for name, _ in nx.find_cycle(needs))
+            raise ModelError(f"The starting values of these depend on each other: {cycle}.")
+        known: dict[str, Signal] = {}
+        put = substitution(known)
+        for name in nx.topological_sort(needs):
+            known[name] = given(name, put(raw[name])) if name in self.states else put(raw[name])
+        return {name: known[name] for name in self.states}

@@ -1,0 +1,37 @@
+"""State of charge from current."""
+
+from ecmblocks.blocks.block import Block, Update
+from ecmblocks.blocks.functions import where
+from ecmblocks.blocks.members import Input, Parameter, State, alarm, output
+from ecmblocks.blocks.signals import Signal
+
+SECONDS_PER_HOUR = 3600.0
+_ROUNDING = 1e-9
+
+
+class CoulombCounter(Block):
+    """Counts charge to give the state of charge. The efficiency acts on charge only."""
+
+    current = Input("A", symbol="i")
+    capacity = Parameter("Ah", bounds=(1e-9, 1e6), free=False, role="capacity", symbol="Q")
+    efficiency = Parameter("1", 1.0, bounds=(0.5, 1), free=False, symbol=r"\eta")
+    z = State("1", bounds=(0, 1), max_change=0.0025, symbol="z")
+
+    @output("1", symbol="z")
+    def soc(self) -> Signal:
+        return self.z
+
+    @output("1/s", symbol=r"\dot{z}")
+    def soc_rate(self) -> Signal:
+        stored = where(self.current < 0, self.efficiency, 1) * self.current
+        return -stored / (SECONDS_PER_HOUR * self.capacity)
+
+    def start(self, soc: Signal) -> Update:
+        return {"z": soc}
+
+    def step(self, dt: Signal) -> Update:
+        return {"z": self.z + self.soc_rate * dt}
+
+    @alarm("SOC left the range 0 to 1", ends_protocol=True)
+    def out_of_range(self) -> Signal:
+        return abs(self.z - 0.5) > 0.5 + _ROUNDING

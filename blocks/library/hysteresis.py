@@ -1,0 +1,45 @@
+"""One-state hysteresis."""
+
+from ecmblocks.blocks.block import Block, Update
+from ecmblocks.blocks.functions import relax, sign
+from ecmblocks.blocks.members import Input, Member, Option, Parameter, State, output
+from ecmblocks.blocks.signals import Signal
+
+# A cell that starts this full can only have got there by charging.
+FULL = 0.999
+
+
+class Hysteresis(Block):
+    """A voltage that moves toward +m on charge and -m on discharge, by `gamma` times the change in SOC.
+
+    The state is h, from -1 to 1, or with state="voltage" the voltage itself, as in thevenin. The two differ
+    only while `m` changes. It starts at its top after a full charge, and at zero otherwise.
+    """
+
+    state = Option("fraction", choices=("fraction", "voltage"))
+    soc_rate = Input("1/s", symbol=r"\dot{z}")
+    m = Parameter("V", 0.01, bounds=(0, 0.5), free=False, over="soc", role="hysteresis", symbol="M")
+    gamma = Parameter("1", 50.0, bounds=(0, 3000), symbol=r"\gamma")
+    h = State("1", bounds=(-1, 1), symbol="h")
+    voltage = State("V", symbol="v_h")
+
+    def declare(self) -> dict[str, Member]:
+        members = super().declare()
+        del members["voltage" if self.state == "fraction" else "h"]
+        return members
+
+    @output("V", symbol="v")
+    def drop(self) -> Signal:
+        return -(self.m * self.h if self.state == "fraction" else self.voltage)
+
+    def start(self, soc: Signal) -> Update:
+        name, top = self._state_and_top()
+        return {name: top * (soc >= FULL)}
+
+    def step(self, dt: Signal) -> Update:
+        name, top = self._state_and_top()
+        progress = self.gamma * (abs(self.soc_rate) * dt)
+        return {name: relax(self.signal(name), top * sign(self.soc_rate), progress)}
+
+    def _state_and_top(self) -> tuple[str, Signal | float]:
+        return ("h", 1.0) if self.state == "fraction" else ("voltage", self.m)

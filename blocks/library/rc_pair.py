@@ -1,0 +1,41 @@
+"""One time scale of polarisation."""
+
+from ecmblocks.blocks.block import Block, Update
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.functions import relax
+from ecmblocks.blocks.members import Input, Member, Option, Parameter, State, output
+from ecmblocks.blocks.signals import Signal
+
+
+class RCPair(Block):
+    """A resistor and a capacitor in parallel, given by `r` and either `tau` or `c`.
+
+    The state is the resistor's current, or with state="voltage" the capacitor's voltage, as in PyBaMM and
+    thevenin. The two differ only while `r` changes.
+    """
+
+    state = Option("current", choices=("current", "voltage"))
+    current = Input("A", symbol="i")
+    r = Parameter("ohm", 0.01, bounds=(0, 1), over="soc", symbol="R")
+    tau = Parameter("s", bounds=(0.1, 10_000), symbol=r"\tau")
+    c = Parameter("F", bounds=(0.1, 1e8), symbol="C")
+    branch_current = State("A", symbol="i_R")
+    voltage = State("V", symbol="v_C")
+
+    def declare(self) -> dict[str, Member]:
+        if "tau" in self._given and "c" in self._given:
+            raise ModelError("An RCPair takes 'tau' or 'c', not both.")
+        members = super().declare()
+        del members["tau" if "c" in self._given else "c"]
+        del members["voltage" if self.state == "current" else "branch_current"]
+        return members
+
+    @output("V", symbol="v")
+    def drop(self) -> Signal:
+        return self.r * self.branch_current if self.state == "current" else self.voltage
+
+    def step(self, dt: Signal) -> Update:
+        tau = self.r * self.c if "c" in self.settings() else self.tau
+        if self.state == "current":
+            return {"branch_current": relax(self.branch_current, self.current, dt / tau)}
+        return {"voltage": relax(self.voltage, self.r * self.current, dt / tau)}

@@ -1,0 +1,39 @@
+"""The base of blocks that are built around a cell model."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, Self
+
+from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.members import Option, Parameter, Setting
+from ecmblocks.blocks.tables import Value
+
+
+class Wrapper(Block):
+    """A block around any `cell` with an input `current` and an output `voltage`.
+
+    The cell's parameters keep their addresses. A subclass builds its equations from the cell's in `flatten`.
+    """
+
+    cell = Option()
+
+    def __init__(self, cell: Block | None = None, **given: Any) -> None:
+        if not isinstance(cell, Block):
+            raise ModelError(f"{type(self).__name__} needs 'cell', the model that it is built around.")
+        inner = cell.equations()
+        if "current" not in inner.inputs or "voltage" not in inner.outputs:
+            raise ModelError(
+                f"{type(self).__name__} needs a cell with an input 'current' and an output 'voltage'. This one "
+                f"has the inputs {list(inner.inputs)} and the outputs {list(inner.outputs)}."
+            )
+        super().__init__(cell=copy(cell), **given)
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self.cell.parameters() | super().parameters()
+
+    def with_values(self, values: Mapping[str, Value | Setting]) -> Self:
+        self._check_addresses(values)
+        own = {name: value for name, value in values.items() if name in self.settings()}
+        inner = {name: value for name, value in values.items() if name not in own}
+        return self.rebuilt({**own, "cell": self.cell.with_values(inner)})

@@ -1,0 +1,188 @@
+"""A diagram: named blocks and the wires between their ports. It is a block itself."""
+
+from collections.abc import Mapping
+from copy import copy, deepcopy
+from typing import Any, Self
+
+import networkx as nx
+
+from ecmblocks.blocks.block import Block, check_name
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.errors import ModelError, located
+from ecmblocks.blocks.members import Parameter, Setting
+from ecmblocks.blocks.tables import Value
+from ecmblocks.diagrams.files import FilePath, write_text
+from ecmblocks.diagrams.flattening import flatten
+from ecmblocks.diagrams.wiring import Wiring
+
+MOST_BLOCKS = 20_000
+DEEPEST_NESTING = 20
+
+
+class Diagram(Block):
+    """Blocks wired port to port. A port is "block.port"; the diagram's own inputs and outputs have no dot.
+
+    cell = Diagram("rint", inputs={"current": "A"})
+    cell.add("r0", Resistor(r=0.02))
+    cell.connect("current", "r0.current")
+    cell.output("drop", "r0.drop")
+    """
+
+    def __init__(self, name: str = "", *, inputs: Mapping[str, str | None] | None = None) -> None:
+        super().__init__()
+        self.name = name
+        self.description = ""
+        self.provenance: dict[str, Any] = {}  # where the numbers came from: the [fit] table of a model file
+        self._declared_wiring = Wiring({}, {}, {}, {})
+        for port, unit in (inputs or {}).items():
+            self.input(port, unit)
+
+    def add(self, name: str, block: Block) -> None:
+        """Add a block, which may be another diagram."""
+        check_name(name, "a block")
+        if name in self._declared_wiring.blocks:
+            raise ModelError(f"There is already a block named '{name}'.")
+        self._place(name, block)
+
+    def replace(self, name: str, block: Block) -> None:
+        """Put another block in the place of one, keeping the wires to the ports that both have."""
+        self._declared_wiring.block(name)
+        self._place(name, block)
+        self._declared_wiring.keep_wires_of(self._expanded())
+
+    def remove(self, name: str) -> None:
+        """Remove a block and its wires."""
+        self._declared_wiring.block(name)
+        del self._edit().blocks[name]
+        self._declared_wiring.keep_wires_of(self._expanded())
+
+    def input(self, name: str, unit: str | None = None) -> None:
+        """Give the diagram an input."""
+        self._check_port_name(name)
+        self._edit().inputs[name] = unit
+
+    def output(self, name: str, source: str) -> None:
+        """Give the diagram an output, which shows a block's output."""
+        self._check_port_name(name)
+        self._expanded().source_unit(source)
+        self._edit().outputs[name] = source
+
+    def connect(self, source: str, *targets: str) -> None:
+        """Wire an output to inputs."""
+        for target in targets:
+            if (earlier := self._declared_wiring.wires.get(target)) is not None:
+                raise ModelError(f"Two wires go into '{target}': from '{earlier}' and from '{source}'.")
+            self._expanded().check_wire(source, target)
+            self._edit().wires[target] = source
+
+    def check(self) -> None:
+        """Raise a ModelError for any fault in the wiring. Everything that runs a diagram does this first."""
+        self.equations()
+
+    @property
+    def blocks(self) -> dict[str, Block]:
+        """The blocks by name."""
+        return {name: copy(block) for name, block in self._expanded().blocks.items()}
+
+    @property
+    def graph(self) -> nx.DiGraph:
+        """The ports as nodes. An edge's `kind` is "wire", or "through" where an output follows an input at once."""
+        return self.wiring().graph()
+
+    def declared(self) -> Wiring:
+        """What was written, which is what a file holds."""
+        return self._declared_wiring
+
+    def wiring(self) -> Wiring:
+        """Every block and wire, those that are found by name included."""
+        return self._expanded().completed()
+
+    def flatten(self) -> Equations:
+        return flatten(self.wiring())
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {
+            f"{name}.{address}": parameter
+            for name, block in self._declared_wiring.blocks.items()
+            for address, parameter in block.parameters().items()
+        }
+
+    def with_values(self, values: Mapping[str, Value | Setting]) -> Self:
+        self._check_addresses(values)
+        by_block: dict[str, dict[str, Value | Setting]] = {}
+        for address, value in values.items():
+            name, _, rest = address.partition(".")
+            by_block.setdefault(name, {})[rest] = value
+        changed = copy(self)
+        for name, own in by_block.items():
+            with located(name):
+                changed._edit().blocks[name] = self._declared_wiring.blocks[name].with_values(own)
+        changed.note_changes(*values)
+        return changed
+
+    def note_changes(self, *names: str) -> None:
+        """A fitted model must not claim that the fit gave what has been changed since."""
+        if self.provenance and names:
+            self.provenance["changed_since"] = sorted({*self.provenance.get("changed_since", []), *names})
+
+    def to_toml(self) -> str:
+        """The text of the model's file."""
+        from ecmblocks.diagrams.saving import to_toml
+
+        return to_toml(self)
+
+    def save(self, path: FilePath) -> None:
+        """Write the model's file."""
+        write_text(path, self.to_toml())
+
+    def _expanded(self) -> Wiring:
+        return self._declared_wiring
+
+    def _edit(self) -> Wiring:
+        vars(self).pop("_equations", None)
+        return self._declared_wiring
+
+    def _place(self, name: str, block: Block) -> None:
+        if not isinstance(block, Block):
+            hint = f" Call it: {block.__name__}(...)." if isinstance(block, type) else ""
+            raise ModelError(f"'{name}' must be a block, not {block!r}.{hint}")
+        count, depth = _extent(block)
+        if count + len(self._declared_wiring.blocks) > MOST_BLOCKS or depth >= DEEPEST_NESTING:
+            raise ModelError(_TOO_LARGE)
+        with located(f"Block '{name}'"):
+            block.equations()
+        self._edit().blocks[name] = copy(block)
+        if count > 1 and _extent(self)[0] > MOST_BLOCKS:
+            del self._edit().blocks[name]
+            raise ModelError(_TOO_LARGE)
+
+    def _check_port_name(self, name: str) -> None:
+        check_name(name, "a port")
+        if name in self._declared_wiring.inputs or name in self._declared_wiring.outputs:
+            raise ModelError(f"The diagram already has a port named '{name}'.")
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(
+            vars(self), _declared_wiring=self._declared_wiring.copy(), provenance=deepcopy(self.provenance)
+        )
+        return twin
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Diagram) and self.to_toml() == other.to_toml()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}: {', '.join(self._declared_wiring.blocks)}>"
+
+
+_TOO_LARGE = (
+    f"A diagram is limited to {MOST_BLOCKS:,} blocks, nested {DEEPEST_NESTING} deep. "
+    "Let one cell stand for each group of like cells."
+)
+
+
+def _extent(block: Block) -> tuple[int, int]:
+    """How many blocks this is, and how deeply they nest."""
+    parts = block.declared().blocks if isinstance(block, Diagram) else block.options()
+    inner = [_extent(part) for part in parts.values() if isinstance(part, Block)]
+    return 1 + sum(count for count, _ in inner), max((depth + 1 for _, depth in inner), default=0)

@@ -1,0 +1,95 @@
+"""Signals as Pyomo expressions, for all time points at once.
+
+Whatever the unknowns do not reach is folded to numbers. Where they reach a choice (a sign, a condition, a
+table's interval), the choice that their present values make is kept, so that IPOPT sees a smooth problem.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ecmblocks.blocks.evaluation import compute
+from ecmblocks.blocks.lowering import lowering
+from ecmblocks.blocks.signals import ARITHMETIC, Signal, walk
+
+_FUNCTIONS = {
+    name: np.frompyfunc(getattr(pyo, name), 1, 1)
+    for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "tanh", "asinh")
+}
+# Their results change only in jumps.
+STEPWISE = {"sign", "floor", "less", "less_equal", "missing", "locate"}
+
+
+class Column(NamedTuple):
+    """A value at each time point, or one for all of them."""
+
+    numbers: Any  # as things stand
+    terms: Any = None  # an array of Pyomo expressions, if the unknowns reach it
+
+    @classmethod
+    def of(cls, values: Any) -> "Column":
+        """From a number, a Pyomo expression, or a sequence of either."""
+        if isinstance(values, Column):
+            return values
+        if isinstance(values, np.ndarray) and values.dtype != object:
+            return cls(values.astype(float))
+        items = objects(values if isinstance(values, list | tuple | np.ndarray) else [values])
+        numbers = np.array([pyo.value(item) for item in items], dtype=float)
+        return cls(numbers, None if all(map(pyo.is_constant, items)) else items)
+
+    def best(self) -> Any:
+        return self.numbers if self.terms is None else self.terms
+
+
+def objects(items: Iterable[Any]) -> Any:
+    return np.fromiter(items, dtype=object)
+
+
+class Translator:
+    """Gives any signal's column, from those of the symbols and parameter slots."""
+
+    def __init__(self, symbols: Mapping[str, Column], values: Mapping[str, Column]) -> None:
+        self._symbols, self._values = symbols, values
+        self._numbers = [
+            {name: column.numbers for name, column in group.items()} for group in (symbols, values)
+        ]
+        self._lower: Callable[[Signal], Signal] = lowering()
+        self._known: dict[Signal, Column] = {}
+
+    def __call__(self, root: Signal) -> Column:
+        root = self._lower(root)
+        for signal in walk([root], skip=self._known):
+            args = [self._known[arg] for arg in signal.args]
+            numbers = compute(signal, [arg.numbers for arg in args], *self._numbers)
+            self._known[signal] = Column(numbers, self._terms(signal, args))
+        return self._known[root]
+
+    def define(self, signal: Signal, column: Column) -> None:
+        """From now on, use this column for the signal."""
+        self._known[self._lower(signal)] = column
+
+    def _terms(self, signal: Signal, args: list[Column]) -> Any:
+        op = signal.op
+        if op == "symbol":
+            return self._symbols[signal.data].terms
+        if op == "element":
+            terms = self._values[signal.data.slot].terms
+            if terms is None:
+                return None
+            places = compute(
+                signal, [arg.numbers for arg in args], {}, {signal.data.slot: np.arange(len(terms))}
+            )
+            return terms[np.atleast_1d(places)]
+        if op in STEPWISE or all(arg.terms is None for arg in args):
+            return None
+        best = [arg.best() for arg in args]
+        if op == "abs":
+            return np.where(args[0].numbers < 0, -1.0, 1.0) * best[0]
+        if op == "where":
+            return np.where(args[0].numbers != 0, best[1], best[2])
+        if op in ("minimum", "maximum"):
+            a, b = args[0].numbers, args[1].numbers
+            return np.where(b < a if op == "minimum" else b > a, best[1], best[0])
+        return (_FUNCTIONS.get(op) or ARITHMETIC[op])(*best)

@@ -1,0 +1,151 @@
+"""One run of any diagram as variables and constraints of a Pyomo model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ecmblocks.blocks.equations import DT, START_SOC, Equations
+from ecmblocks.blocks.errors import ModelError, SolverError, suggest
+from ecmblocks.blocks.signals import Signal, symbol, walk
+from ecmblocks.solvers.nlp.expressions import STEPWISE, Column, Translator, objects
+from ecmblocks.solvers.row import row
+from ecmblocks.solvers.simulator import simulator
+
+MOST_VARIABLES = 2_000_000
+
+
+class Transcription:
+    """Fills a Pyomo `block` with the equations of a run that has a row for each `dt`.
+
+    Each `dt`, input, parameter slot in `values`, `soc0` and state in `initial` may be numbers or Pyomo
+    expressions. The states and unknowns that those reach become `block.state[name, row]`, which start from a
+    simulation at the expressions' present values. A row is never split, so keep to `row.change_limits`.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        equations: Equations,
+        dt: Any,
+        inputs: Mapping[str, Any],
+        *,
+        values: Mapping[str, Any] | None = None,
+        soc0: Any = 1.0,
+        initial: Mapping[str, Any] | None = None,
+        timing: str = "cycler",
+    ) -> None:
+        self.block, self.equations, self.rows = block, equations, len(dt)
+        self._symbols = {DT.data: dt, **inputs}
+        self._values = {**equations.values, **(values or {})}
+        self._soc0, self._initial = soc0, initial or {}
+        self._simulator = simulator(equations, timing=timing)
+        # IPOPT finds the unknowns, so here they are as good as inputs.
+        unsplit = {name: replace(state, max_change=None) for name, state in equations.states.items()}
+        self._row = row(replace(equations, states=unsplit, unknowns={}), timing)
+        self._residuals = {
+            name: self._row.at_instant(each.residual) for name, each in equations.unknowns.items()
+        }
+        self.refresh()
+
+    def signal(self, name: str) -> Any:
+        """A wire, state or input at each row: an array of Pyomo expressions, or of numbers if nothing moves it."""
+        signals = self.equations.signals()
+        if name not in signals:
+            raise ModelError(f"There is no wire or state '{name}'. {suggest(name, signals)}")
+        return self.expression(signals[name])
+
+    def expression(self, signal: Signal) -> Any:
+        """As `signal`, for anything in terms of the equations' symbols."""
+        return np.broadcast_to(self._translate(self._row.at_instant(signal)).best(), self.rows)
+
+    def refresh(self) -> None:
+        """Simulate at the present values, and write the constraints for the choices that those make."""
+        symbols = {name: Column.of(given) for name, given in self._symbols.items()}
+        values = {slot: Column.of(given) for slot, given in self._values.items()}
+        start = self._start(symbols, values)
+        path = self._simulator.trajectory(
+            symbols[DT.data].numbers,
+            {name: symbols[name].numbers for name in self.equations.inputs},
+            np.array([np.ravel(column.numbers)[0] for column in start.values()]),
+            self._simulator.parameters({slot: column.numbers for slot, column in values.items()}),
+        )
+        if self.block.component("state") is None:
+            self._declare(self._reached(symbols | start, values))
+        after = {name: Column(numbers, self._variables.get(name)) for name, numbers in path.items()}
+        for name, variables in self._variables.items():
+            for variable, number in zip(variables, path[name].tolist(), strict=True):
+                variable.set_value(number, skip_validation=True)
+        before = {name: _shifted(start[name], after[name]) for name in start}
+        self._translate = Translator(symbols | after | before, values)
+        sides = {
+            name: (self._variables[name], self._translate(update).best())
+            for name, update in self._row.states.items()
+            if name in self._variables
+        }
+        for name, update in self._row.states.items():
+            if update.args:  # the outputs then read the new state, and not the formula for it
+                self._translate.define(update, after[name])
+        for name in self._variables.keys() & self._residuals.keys():
+            sides[name] = self._translate(self._residuals[name]).best(), 0.0
+        equal = {
+            name: [np.broadcast_to(side, self.rows).tolist() for side in pair] for name, pair in sides.items()
+        }
+        self.block.del_component("dynamics")
+        self.block.dynamics = pyo.Constraint(
+            self.block.names, self.block.rows, rule=lambda _, name, k: equal[name][0][k] == equal[name][1][k]
+        )
+
+    def _start(self, symbols: Mapping[str, Column], values: Mapping[str, Column]) -> dict[str, Column]:
+        first = {name: _first(column) for name, column in symbols.items()}
+        given = {f"({name})": Column.of(value) for name, value in self._initial.items()}
+        translate = Translator({**first, **given, START_SOC.data: Column.of(self._soc0)}, values)
+        starts = self.equations.start(
+            lambda name, start: symbol(f"({name})") if name in self._initial else start
+        )
+        return {name: _first(translate(start)) for name, start in starts.items()}
+
+    def _reached(self, symbols: Mapping[str, Column], values: Mapping[str, Column]) -> list[str]:
+        """The states and unknowns that some Pyomo variable moves."""
+        updates = self._row.states | self._residuals
+        moved = {name for name, column in symbols.items() if column.terms is not None}
+        slots = {slot for slot, column in values.items() if column.terms is not None}
+        order = walk(updates.values())
+        while True:
+            reached: set[Signal] = set()
+            for each in order:
+                source = (each.op == "symbol" and each.data in moved) or (
+                    each.op == "table" and each.data.slot in slots
+                )
+                if source or (each.op not in STEPWISE and not reached.isdisjoint(each.args)):
+                    reached.add(each)
+            more = {name for name, update in updates.items() if update in reached} - moved
+            # Unknowns are solved together, so one that moves may move any other.
+            if (moved | more) & self._residuals.keys():
+                more |= self._residuals.keys() - moved
+            if not more:
+                return [name for name in updates if name in moved]
+            moved |= more
+
+    def _declare(self, names: list[str]) -> None:
+        if len(names) * self.rows > MOST_VARIABLES:
+            raise SolverError(
+                f"The NLP would have {len(names) * self.rows:,} variables, and the limit is {MOST_VARIABLES:,}. "
+                "Use fewer time points, or a smaller model."
+            )
+        self.block.names, self.block.rows = pyo.Set(initialize=names), pyo.RangeSet(0, self.rows - 1)
+        self.block.state = pyo.Var(self.block.names, self.block.rows)
+        variables = objects(self.block.state.values()).reshape(len(names), self.rows)
+        self._variables = dict(zip(names, variables, strict=True))
+
+
+def _first(column: Column) -> Column:
+    return Column(np.ravel(column.numbers)[:1], None if column.terms is None else column.terms[:1])
+
+
+def _shifted(start: Column, after: Column) -> Column:
+    """The state as each row finds it."""
+    numbers = np.concatenate([start.numbers, after.numbers[:-1]])
+    return Column(numbers, None if after.terms is None else np.concatenate([start.best(), after.terms[:-1]]))

@@ -1,0 +1,111 @@
+"""What one row of a run computes, under either timing: the single statement that every back end shares.
+
+cycler   the row's inputs have held since the previous row: advance by DT, then give the outputs
+paper    the row's inputs hold until the next row: give the outputs, then advance by DT
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from ecmblocks.blocks.equations import DT, Equations
+from ecmblocks.blocks.errors import EcmError, suggest
+from ecmblocks.blocks.functions import floor, maximum, minimum, where
+from ecmblocks.blocks.iteration import iterate
+from ecmblocks.blocks.newton import solve
+from ecmblocks.blocks.signals import ONE, Signal, substitution, symbol, symbols
+
+TIMINGS = ("cycler", "paper")
+MOST_SUBSTEPS = 1000
+
+Values = dict[str, Signal]
+
+
+class Row(NamedTuple):
+    """In terms of the states before the row, its inputs and DT."""
+
+    states: Values  # after the row
+    at_instant: Callable[[Signal], Signal]  # gives any of the equations' signals at the row's time stamp
+
+
+def row(equations: Equations, timing: str) -> Row:
+    check_timing(timing)
+    before = {name: symbol(name) for name in equations.states}
+    if timing == "cycler":
+        instant = _advance(equations, before, held=None)
+        at_instant = substitution(instant)
+        return Row({name: instant[name] for name in before} | _sampled(equations, at_instant), at_instant)
+    unknowns = _solve(equations, lambda residual: residual, lambda guess: guess)
+    at_instant = substitution(unknowns)
+    sampled = _sampled(equations, at_instant)
+    # What a delay or a sensor gave at this row holds over the interval. A filter goes on from its correction.
+    corrected = {name: value for name, value in sampled.items() if equations.states[name].step is not None}
+    after = _advance(equations, before | corrected, held=unknowns)
+    return Row(
+        {name: after[name] if name in corrected else sampled.get(name, after[name]) for name in before},
+        at_instant,
+    )
+
+
+def check_timing(timing: str) -> None:
+    if timing not in TIMINGS:
+        raise EcmError(f"There is no timing '{timing}'. {suggest(timing, TIMINGS)}")
+
+
+def change_limits(equations: Equations) -> dict[str, float]:
+    """How far each state may move in one step. Only those that another update depends on are limited."""
+    limits = {name: state.max_change for name, state in equations.states.items() if state.max_change}
+    read = set(symbols(unknown.residual for unknown in equations.unknowns.values()))
+    for name, state in equations.states.items():
+        if limits and state.step is not None:
+            read |= set(symbols([state.step])) - {name}
+    return {name: limit for name, limit in limits.items() if name in read}
+
+
+def _sampled(equations: Equations, at_instant: Callable[[Signal], Signal]) -> Values:
+    return {
+        name: at_instant(state.sample) for name, state in equations.states.items() if state.sample is not None
+    }
+
+
+def _solve(
+    equations: Equations, residual_at: Callable[[Signal], Signal], guess_at: Callable[[Signal], Signal]
+) -> Values:
+    unknowns = equations.unknowns.items()
+    return solve(
+        {name: residual_at(unknown.residual) for name, unknown in unknowns},
+        {name: guess_at(unknown.guess) for name, unknown in unknowns},
+    )
+
+
+def _one_step(equations: Equations, states: Values, dt: Signal, held: Mapping[str, Signal] | None) -> Values:
+    """The states and unknowns after `dt`. Unknowns that are not `held` are solved for at the interval's end."""
+    steps = {
+        name: symbol(name) if state.step is None else state.step for name, state in equations.states.items()
+    }
+    given = {**states, DT.data: dt}
+    if held is None:
+        at_start, at_end = substitution(given), substitution(steps)
+        held = _solve(equations, lambda residual: at_start(at_end(residual)), at_start)
+    put = substitution({**given, **held})
+    return {name: put(step) for name, step in steps.items()} | dict(held)
+
+
+def _advance(equations: Equations, states: Values, held: Mapping[str, Signal] | None) -> Values:
+    """One step, or where that moves a state too far along its tables, several shorter ones."""
+    whole = _one_step(equations, states, DT, held)
+    parts = ONE
+    for name, limit in change_limits(equations).items():
+        parts = maximum(parts, 1 + floor(abs(whole[name] - states[name]) * (1 / limit)))
+    if parts is ONE:
+        return whole
+    parts = minimum(parts, MOST_SUBSTEPS)
+    names = list(whole)
+
+    def substep(carried: list[Signal]) -> tuple[list[Signal], Signal]:
+        done, now = carried[0] + 1, dict(zip(names, carried[1:], strict=True))
+        after = _one_step(equations, {name: now[name] for name in states}, DT / parts, held)
+        return [done, *(after[name] for name in names)], done < parts
+
+    first = [where(parts > 1, states.get(name, value), value) for name, value in whole.items()]
+    _, *last = iterate([0, *first], substep, limit=MOST_SUBSTEPS, only_if=parts > 1)
+    return dict(zip(names, last, strict=True))

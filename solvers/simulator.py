@@ -1,0 +1,215 @@
+"""Running flat equations on arrays."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecmblocks.blocks.equations import DT, START_SOC, Equations
+from ecmblocks.blocks.errors import ModelError, SimulationError, suggest
+from ecmblocks.blocks.functions import missing, where
+from ecmblocks.blocks.signals import substitution, symbol, walk
+from ecmblocks.blocks.tables import Array
+from ecmblocks.solvers.machine_code import Scan
+from ecmblocks.solvers.row import row
+
+_ROW = symbol("(row)")
+
+
+class Raised(NamedTuple):
+    """An alarm that held during a run."""
+
+    name: str
+    first_row: int
+    rows: int
+
+
+class Run(NamedTuple):
+    signals: dict[str, Array]
+    state: Array  # after the last row that was done
+    rows: int  # fewer than were asked for if the next gave a value that is not finite
+    alarms: list[Raised]  # the earliest first
+
+
+def simulator(
+    equations: Equations, record: Sequence[str] | None = None, timing: str = "cycler"
+) -> "Simulator":
+    """The equations compiled to record these signals (by default the outputs). It is compiled only once."""
+    key = ("simulator", equations.outputs if record is None else tuple(dict.fromkeys(record)), timing)
+    if key not in equations.compiled:
+        equations.compiled[key] = Simulator(equations, key[1], timing)
+    return equations.compiled[key]
+
+
+def intervals(time: Array, timing: str = "cycler") -> Array:
+    """Each row's `dt`: the time since the previous row, or under the paper's timing, until the next."""
+    dt = np.empty(len(time))
+    dt[:1] = dt[-1:] = 0
+    np.subtract(time[1:], time[:-1], out=dt[1:] if timing == "cycler" else dt[:-1])
+    return dt
+
+
+class Simulator:
+    """Holds no run state: the state and the parameters are arrays that each call takes."""
+
+    def __init__(self, equations: Equations, record: tuple[str, ...], timing: str) -> None:
+        self.equations, self.record, self.timing = equations, record, timing
+        signals = equations.signals()
+        for name in record:
+            if name not in signals:
+                raise ModelError(f"There is no wire or state '{name}' to record. {suggest(name, signals)}")
+        sizes = [len(values) for values in equations.values.values()]
+        self.offsets = dict(zip(equations.values, itertools.accumulate(sizes, initial=0), strict=False))
+        self._parameters = np.concatenate([[], *equations.values.values()])
+        step = row(equations, timing)
+        states = step.states | {_ROW.data: _ROW + 1}
+        for name, alarm in equations.alarms.items():
+            held, first, count = (
+                step.at_instant(alarm.condition),
+                symbol(f"({name} first)"),
+                symbol(f"({name} count)"),
+            )
+            states |= {first.data: where(count > 0, first, _ROW), count.data: count + where(held, 1, 0)}
+        self._state_size = len(states)
+        recorded = [step.at_instant(signals[name]) for name in record]
+        self._scan = Scan((DT.data, *equations.inputs), states, recorded, self.offsets)
+
+    def parameters(self, values: Mapping[str, ArrayLike] | None = None) -> Array:
+        """The parameter vector, with other numbers in any slots. They are not checked against bounds."""
+        vector = self._parameters.copy()
+        for slot, numbers in (values or {}).items():
+            if slot not in self.offsets:
+                raise ModelError(f"There is no parameter '{slot}'. {suggest(slot, self.offsets)}")
+            vector[self.offsets[slot] : self.offsets[slot] + len(self.equations.values[slot])] = np.ravel(
+                numbers
+            )
+        return vector
+
+    def start(
+        self,
+        inputs: Mapping[str, ArrayLike],
+        soc: float,
+        given: Mapping[str, float] | None = None,
+        parameters: Array | None = None,
+    ) -> Array:
+        """The state before the first row of `inputs`. States that are not `given` follow from `soc`."""
+        equations = self.equations
+        names = list(equations.states)
+        if "start" not in equations.compiled:
+            starts = equations.start(lambda name, start: where(missing(symbol(name)), start, symbol(name)))
+            equations.compiled["start"] = Scan(
+                (START_SOC.data, *equations.inputs, *names), {}, list(starts.values()), self.offsets
+            )
+        for name in (given or {}).keys() - equations.states.keys():
+            raise ModelError(f"There is no state '{name}'. {suggest(name, names)}")
+        first = [np.ravel(inputs[name])[0] for name in equations.inputs]
+        columns = np.array([soc, *first, *((given or {}).get(name, np.nan) for name in names)], dtype=float)
+        state = np.empty(len(names))
+        if not equations.compiled["start"](
+            1, columns[:, None], state[:, None], self._vector(parameters), state
+        ):
+            raise SimulationError(
+                f"The starting value of '{names[np.argmin(np.isfinite(state))]}' is not finite."
+            )
+        return state
+
+    def run(
+        self, dt: Array, inputs: Mapping[str, ArrayLike], state: Array, parameters: Array | None = None
+    ) -> Run:
+        """Take a row for each `dt`. An input is an array of that length, or a number. See also `replay`."""
+        rows, size = len(dt), len(self.equations.states)
+        columns = [
+            _column(values, rows) for values in (dt, *(inputs[name] for name in self.equations.inputs))
+        ]
+        outputs = [np.empty(rows) for _ in self.record]
+        memory = np.zeros(self._state_size)
+        memory[:size] = state
+        done = self._scan(rows, columns, outputs, self._vector(parameters), memory)
+        tallies = memory[size + 1 :].tolist()
+        alarms = [
+            Raised(name, int(first), int(count))
+            for name, first, count in zip(self.equations.alarms, tallies[::2], tallies[1::2], strict=True)
+            if count
+        ]
+        signals = {name: values[:done] for name, values in zip(self.record, outputs, strict=True)}
+        return Run(signals, memory[:size], done, sorted(alarms, key=lambda alarm: alarm.first_row))
+
+    def replay(
+        self, time: Array, inputs: Mapping[str, ArrayLike], state: Array, parameters: Array | None = None
+    ) -> Run:
+        """Run over time stamps. A value that is not finite is an error."""
+        dt = intervals(time, self.timing)
+        run = self.run(dt, inputs, state, parameters)
+        if run.rows < len(time):
+            at = {name: _column(inputs[name], len(time))[run.rows] for name in self.equations.inputs}
+            raise self.failure(time[run.rows], dt[run.rows], at, run.state, parameters)
+        return run
+
+    def trajectory(
+        self, dt: Array, inputs: Mapping[str, ArrayLike], state: Array, parameters: Array | None = None
+    ) -> dict[str, Array]:
+        """The states as each row leaves them, and its unknowns: the point from which an NLP starts."""
+        equations, key = self.equations, ("trajectory", self.timing)
+        if key not in equations.compiled:
+            step = row(equations, self.timing)
+            outputs = [*step.states.values(), *(step.at_instant(symbol(name)) for name in equations.unknowns)]
+            equations.compiled[key] = Scan((DT.data, *equations.inputs), step.states, outputs, self.offsets)
+        values = {name: np.empty(len(dt)) for name in (*equations.states, *equations.unknowns)}
+        columns = [_column(each, len(dt)) for each in (dt, *(inputs[name] for name in equations.inputs))]
+        memory = _column(state, len(equations.states)).copy()
+        done = equations.compiled[key](len(dt), columns, values.values(), self._vector(parameters), memory)
+        if done < len(dt):
+            at = {name: column[done] for name, column in zip(equations.inputs, columns[1:], strict=True)}
+            raise self.failure(dt[: done + 1].sum(), dt[done], at, memory, parameters)
+        return values
+
+    def failure(
+        self,
+        time: float,
+        dt: float,
+        inputs: Mapping[str, float],
+        state: Array,
+        parameters: Array | None = None,
+    ) -> SimulationError:
+        """The error for a row that could not be taken from `state`. It names the first value to go wrong."""
+        equations = self.equations
+        position = {signal: index for index, signal in enumerate(walk(equations.wires.values()))}
+        wires = sorted(equations.wires, key=lambda name: position[equations.wires[name]])
+        step = row(equations, self.timing)
+        solved = {name: step.at_instant(symbol(name)) for name in equations.unknowns}
+        as_it_begins = substitution(solved)
+        candidates = [
+            *solved.items(),
+            *((name, as_it_begins(equations.wires[name])) for name in wires),
+            *step.states.items(),
+            *((name, step.at_instant(equations.wires[name])) for name in wires),
+        ]
+        scan = Scan(
+            (DT.data, *equations.inputs, *equations.states),
+            {},
+            [value for _, value in candidates],
+            self.offsets,
+        )
+        columns = np.array([dt, *(inputs[name] for name in equations.inputs), *state])
+        values = np.empty(len(candidates))
+        scan(1, columns[:, None], values[:, None], self._vector(parameters), values)
+        if np.isfinite(values).all():
+            return SimulationError(f"At {time:g} s the model's values are too large to go on.")
+        name = candidates[np.argmin(np.isfinite(values))][0]
+        if name in equations.unknowns:
+            return SimulationError(f"At {time:g} s the algebraic loop through '{name}' did not converge.")
+        absent = "".join(
+            f" The input '{key}' is {value}." for key, value in inputs.items() if not np.isfinite(value)
+        )
+        return SimulationError(f"At {time:g} s '{name}' is not finite.{absent}")
+
+    def _vector(self, parameters: Array | None) -> Array:
+        return self._parameters if parameters is None else _column(parameters, len(self._parameters))
+
+
+def _column(values: ArrayLike, rows: int) -> Array:
+    """Machine code checks no lengths, so everything that it reads passes through here."""
+    array = np.asarray(values, dtype=float)
+    return np.ascontiguousarray(array if array.shape == (rows,) else np.broadcast_to(array, (rows,)))

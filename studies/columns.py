@@ -1,0 +1,88 @@
+"""Between a model's signals and a record's columns."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.errors import DataError, suggest
+from ecmblocks.blocks.tables import Array, number
+
+# Any other signal's column has the signal's own name.
+COLUMNS = {
+    "current": "current_a",
+    "voltage": "voltage_v",
+    "power": "power_w",
+    "temperature": "temperature_c",
+    "ambient": "ambient_c",
+}
+
+
+def column(signal: str) -> str:
+    return COLUMNS.get(signal, signal)
+
+
+def model_inputs(
+    equations: Equations, record: pd.DataFrame, constants: Mapping[str, float] | None = None
+) -> dict[str, Array]:
+    """Each of the model's inputs on every row: from `constants`, else from the record's column."""
+    constants, time = constants or {}, np.asarray(record["time_s"])
+    for name in constants.keys() - set(equations.inputs):
+        raise DataError(f"The model has no input '{name}'. {suggest(name, equations.inputs)}")
+    inputs = {}
+    for name in equations.inputs:
+        if name in constants:
+            inputs[name] = np.full(len(time), number(constants[name], f"The input '{name}'"))
+        elif column(name) in record:
+            inputs[name] = _numbers(record, column(name))
+            if name in ("temperature", "ambient"):
+                inputs[name] = _without_gaps(name, time, inputs[name])
+        elif name == "power" and "current_a" in record and "voltage_v" in record:
+            current = _numbers(record, "current_a")
+            inputs[name] = current * _without_gaps("voltage", time, _numbers(record, "voltage_v"))
+        else:
+            raise DataError(
+                f"The model has the input '{name}', but the data has no column '{column(name)}'. For a constant, "
+                f"give --input {name}=VALUE, or in Python inputs={{'{name}': VALUE}}."
+            )
+    return inputs
+
+
+def measured_voltage(record: pd.DataFrame) -> Array:
+    """The voltage, with NaN where it is missing or where the row's current is only a mean over a gap."""
+    if "voltage_v" not in record:
+        raise DataError("The data has no voltage. Name its column with --columns.")
+    voltage = _numbers(record, "voltage_v")
+    return (
+        np.where(np.asarray(record["bridged"], dtype=bool), np.nan, voltage)
+        if "bridged" in record
+        else voltage
+    )
+
+
+def rms(error: Array) -> float:
+    """Over the rows that have a value."""
+    known = error[~np.isnan(error)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else float("nan")
+
+
+def as_frame(time: Array, signals: Mapping[str, Array]) -> pd.DataFrame:
+    """The package's table of results: time, current and voltage first."""
+    order = dict.fromkeys([*(name for name in ("current", "voltage", "soc") if name in signals), *signals])
+    return pd.DataFrame({"time_s": time} | {column(name): signals[name] for name in order}, copy=False)
+
+
+def _numbers(record: pd.DataFrame, name: str) -> Array:
+    try:
+        return np.asarray(record[name], dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The column '{name}' must hold numbers: {error}.") from None
+
+
+def _without_gaps(name: str, time: Array, values: Array) -> Array:
+    """Temperatures are often logged less often than the current."""
+    gaps = np.isnan(values)
+    if gaps.all():
+        raise DataError(f"The data's column '{column(name)}' is empty.")
+    return np.where(gaps, np.interp(time, time[~gaps], values[~gaps]), values) if gaps.any() else values

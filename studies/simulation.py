@@ -1,0 +1,138 @@
+"""Running a model on a record."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.errors import DataError, EcmError, EcmWarning, suggest
+from ecmblocks.blocks.library.drives import PowerDrive
+from ecmblocks.blocks.tables import Array
+from ecmblocks.diagrams.files import FilePath
+from ecmblocks.diagrams.loading import as_block
+from ecmblocks.solvers.simulator import Run, simulator
+from ecmblocks.studies.columns import as_frame, measured_voltage, model_inputs
+from ecmblocks.studies.records import read
+from ecmblocks.studies.starting import checked_soc, infer_soc
+
+Data = pd.DataFrame | FilePath | Sequence[FilePath]
+DRIVES = ("current", "power")
+
+
+def simulate(
+    model: Block | FilePath,
+    data: Data,
+    *,
+    drive: str = "current",
+    soc0: float | None = None,
+    initial: Mapping[str, float] | None = None,
+    inputs: Mapping[str, float] | None = None,
+    record: Sequence[str] = (),
+    timing: str = "cycler",
+) -> pd.DataFrame:
+    """Run a model on data, and give a row for each row of the data.
+
+    drive    "current", or "power": the data's power is demanded, and the model finds the current
+    soc0     the starting SOC; by default inferred from the first voltage, or 1 if there is none
+    initial  starting values of states, such as {"hysteresis.h": 0}
+    inputs   constants for the model's inputs, such as {"temperature": 25}
+    record   more wires or states for the result, such as ["rc1.drop"], or "all"
+    timing   "cycler": a row's current flowed since the previous row; "paper": it flows until the next
+    """
+    if drive not in DRIVES:
+        raise EcmError(f"There is no drive '{drive}'. {suggest(drive, DRIVES)}")
+    model = as_block(model)
+    cell = model.equations()
+    equations = driven(model, PowerDrive) if drive == "power" else cell
+    frame = (
+        read(data)
+        if {"current", "power"} & set(cell.inputs) or not isinstance(data, pd.DataFrame)
+        else _timed(data)
+    )
+    time, given = frame["time_s"].to_numpy(dtype=float), model_inputs(equations, frame, inputs)
+    if soc0 is not None:
+        soc0 = checked_soc(soc0)
+    elif (
+        "voltage_v" in frame
+        and "current_a" in frame
+        and "current" in cell.inputs
+        and "voltage" in cell.outputs
+    ):
+        shared = {name: value for name, value in (inputs or {}).items() if name in cell.inputs}
+        soc0 = infer_soc(
+            cell,
+            model_inputs(cell, frame, shared),
+            measured_voltage(frame),
+            frame.attrs.get("source", "the data"),
+        )
+    else:
+        soc0 = 1.0
+    runner = simulator(equations, recorded(equations, record), timing)
+    run = runner.replay(time, given, runner.start(given, soc0, initial))
+    signals = {name: values.copy() for name, values in given.items()} | run.signals
+    warn_of_alarms(equations, run, time)
+    logged = {"temperature": frame["temperature_c"].to_numpy()} if "temperature_c" in frame else {}
+    warn_outside_fit(model, logged | signals)
+    return as_frame(time.copy(), signals)
+
+
+def driven(model: Block, drive: type[Block]) -> Equations:
+    """The model's equations inside a PowerDrive or VoltageDrive, kept with the model so that they compile once."""
+    kept = model.equations().compiled
+    if drive not in kept:
+        kept[drive] = drive(cell=model).equations()
+    return kept[drive]
+
+
+def recorded(equations: Equations, record: Sequence[str]) -> list[str]:
+    """The outputs, and whatever else was asked for."""
+    names = [record] if isinstance(record, str) else list(record)
+    if names == ["all"]:
+        names = [*equations.wires, *equations.states]
+    return [*equations.outputs, *(name for name in names if name not in equations.inputs)]
+
+
+def alarm_text(equations: Equations, name: str, time: float) -> str:
+    block = name.rpartition(".")[0]
+    return f"At {time:g} s{f' in {block!r}' if block else ''}, {equations.alarms[name].message}"
+
+
+def warn_of_alarms(equations: Equations, run: Run, time: Array) -> None:
+    """One warning for each kind of alarm, however many of a pack's cells raise it."""
+    told = set()
+    for name, first_row, rows in run.alarms:
+        if (message := equations.alarms[name].message) not in told:
+            told.add(message)
+            text = f"{alarm_text(equations, name, time[first_row])} ({rows} of {len(time)} rows)."
+            warnings.warn(text, EcmWarning, stacklevel=3)
+
+
+def warn_outside_fit(model: Block, signals: Mapping[str, Array]) -> None:
+    """Warn if a run goes far beyond the currents, SOC or temperatures that the model was fitted on."""
+    fitted: Any = getattr(model, "provenance", {}).get("range", {})
+    for name, unit, margin in (("current", " A", None), ("soc", "", 0.1), ("temperature", " degC", 10.0)):
+        match fitted.get(name) if isinstance(fitted, dict) and name in signals else None:
+            case [int() | float() as low, int() | float() as high]:
+                margin = margin or 0.5 * max(abs(low), abs(high))
+                least, most = np.fmin.reduce(signals[name]), np.fmax.reduce(signals[name])
+                if least < low - margin or most > high + margin:
+                    warnings.warn(
+                        f"The {name} runs from {least:.3g} to {most:.3g}{unit}, far outside the {low:.3g} to "
+                        f"{high:.3g}{unit} that the model was fitted on.",
+                        EcmWarning,
+                        stacklevel=3,
+                    )
+
+
+def _timed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Data for a diagram that is not a cell needs only time and a column for each input."""
+    if "time_s" not in frame or not len(frame) or frame["time_s"].dtype.kind not in "iuf":
+        raise DataError("The data needs a column 'time_s' of numbers, with at least one row.")
+    time = frame["time_s"].to_numpy(dtype=float)
+    if (wrong := ~(np.isfinite(time) & (np.diff(time, prepend=time[0]) >= 0))).any():
+        raise DataError(f"'time_s' steps back, or is missing, at row {np.argmax(wrong)}.")
+    return frame
