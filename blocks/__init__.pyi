@@ -33,6 +33,8 @@ from .library.loops import Loop as Loop
 from .library.ocv import OCV as OCV
 from .library.rc_pair import RCPair as RCPair
 from .library.resistor import Resistor as Resistor
+from .library.thermal import Thermal as Thermal
+from .library.vehicle import Vehicle as Vehicle
 from .members import Input as Input
 from .members import Option as Option
 from .members import Parameter as Parameter

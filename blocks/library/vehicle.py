@@ -1,0 +1,51 @@
+"""Cell power from road speed."""
+
+from ecmblocks.blocks.block import Block, Update
+from ecmblocks.blocks.functions import maximum, where
+from ecmblocks.blocks.members import Input, Parameter, State, output
+from ecmblocks.blocks.signals import Signal
+
+_GRAVITY = 9.81  # m/s2
+_AIR_DENSITY = 1.2  # kg/m3
+_KMH = 1 / 3.6  # in m/s
+
+
+class Vehicle(Block):
+    """A car on a level road: the power that each of its `cells` gave, on average, since the previous row.
+
+    Braking returns the share `regeneration` of its power, less the drive's losses. The defaults are a
+    mid-size car with about 75 kWh in cells of 5 Ah.
+    """
+
+    speed = Input("km/h", symbol="u")
+    mass = Parameter("kg", 1800.0, bounds=(1, 1e6), free=False, symbol="m")
+    drag_area = Parameter("m2", 0.6, bounds=(0, 100), free=False, symbol="C_dA")
+    rolling_resistance = Parameter("1", 0.01, bounds=(0, 1), free=False, symbol="C_r")
+    efficiency = Parameter("1", 0.88, bounds=(0.1, 1), free=False, symbol=r"\eta")
+    regeneration = Parameter("1", 0.7, bounds=(0, 1), free=False, symbol="k")
+    auxiliary_power = Parameter("W", 300.0, bounds=(0, 1e6), free=False, symbol="P_a")
+    cells = Parameter("1", 4000.0, bounds=(1, 1e7), free=False, symbol="n")
+    previous_speed = State("km/h", symbol="u_p")
+    elapsed = State("s", symbol="t_p")
+
+    @output("W", symbol="P_w")
+    def wheel_power(self) -> Signal:
+        mean_speed = (self.speed + self.previous_speed) * (_KMH / 2)
+        gained = (self.speed - self.previous_speed) * _KMH
+        acceleration = where(self.elapsed > 0, gained / maximum(self.elapsed, 1e-9), 0)
+        drag = _AIR_DENSITY / 2 * self.drag_area * mean_speed * mean_speed
+        return (self.mass * (acceleration + _GRAVITY * self.rolling_resistance) + drag) * mean_speed
+
+    @output("W", symbol="P")
+    def power(self) -> Signal:
+        share = where(self.wheel_power > 0, 1 / self.efficiency, self.efficiency * self.regeneration)
+        return (share * self.wheel_power + self.auxiliary_power) / self.cells
+
+    def start(self, soc: Signal) -> Update:
+        return {"previous_speed": self.speed}
+
+    def step(self, dt: Signal) -> Update:
+        return {"elapsed": self.elapsed + dt}
+
+    def sample(self) -> Update:
+        return {"previous_speed": self.speed, "elapsed": 0}
