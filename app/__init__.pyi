@@ -13,5 +13,6 @@ from .diagrams.series import Series as Series
 from .studies.records import read as read
 from .studies.simulation import simulate as simulate
 from .studies.stepper import Stepper as Stepper
+from .studies.study import run_study as run_study
 
 __version__: str
