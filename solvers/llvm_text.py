@@ -71,7 +71,7 @@ class _Writer:
         self.lines: list[str] = []
         self.symbols: dict[str, str] = {}
         self.names: dict[Signal, str] = {}
-        self.carried: dict[Signal, list[str]] = {}
+        self.carried: dict[Signal, dict[int, str]] = {}
         self.arrays: dict[tuple[float, ...], str] = {}
         self.numbers = itertools.count()
 
@@ -196,10 +196,15 @@ class _Writer:
 
     def repeat(self, repeat: Repeat) -> None:
         loop, n = repeat.loop, next(self.numbers)
-        variables = self.carried[repeat.signal] = [self.variable("double", _number(0)) for _ in loop.carried]
+        self.carried[repeat.signal] = {
+            each.data[1]: self.variable("double", _number(0)) for each in loop.carried
+        }
+        variables = self.carried[repeat.signal].values()
         for variable, initial in zip(variables, loop.initial, strict=True):
             self.store(self.value(initial), variable)
-        self.branch(self.truth(loop.enter), f"pass{n}", f"done{n}")
+        self.branch(self.truth(loop.enter), f"enter{n}", f"done{n}")
+        self.statements(repeat.prelude)
+        self.jump(f"pass{n}")
         for variable, carried in zip(variables, loop.carried, strict=True):
             self.names[carried] = self.load(variable)
         self.statements(repeat.body)
