@@ -1,9 +1,11 @@
 """What a kind of study is given: its inputs, its tasks, its report and its outputs."""
 
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,12 +16,30 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
 from ecmblocks.diagrams.files import FilePath, check_output, write_text
 from ecmblocks.diagrams.loading import built_in_models, from_document, load
+from ecmblocks.studies.carried_blocks import CarriedBlocks, call_with_blocks, user_types
 from ecmblocks.studies.report import Report
+from ecmblocks.studies.tasks import Task, run_tasks
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 REPORT = "report.html"
+FINISHED_TASKS = "finished-tasks"
+_READER_OPTIONS = ("columns", "units", "sign", "sheet")
+
+
+def data_entry(source: Any) -> tuple[list[str], dict[str, Any]]:
+    """The files and the reader's options that an entry for a record gives."""
+    table = source if isinstance(source, dict) else {"file": source}
+    check_keys(table, ("file", *_READER_OPTIONS))
+    names = table.get("file")
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list) or not names or not all(isinstance(name, str) and name for name in names):
+        raise ModelError(f"A record is a file in quotes, or {{ file = ... }}, not {str(source)[:60]!r}.")
+    entry(table, "columns", dict)
+    entry(table, "units", dict, of=str)
+    entry(table, "sign", str)
+    return names, {key: value for key, value in table.items() if key != "file"}
 
 
 class Context:
@@ -46,12 +66,16 @@ class Context:
         self._scheduler, self._jobs = scheduler, jobs
         self._inputs = [study]
         self._texts: dict[str, str] = {}
+        self._user_blocks: dict[type, None] = {}
         if self.out is not None:
             check_output(self.out / REPORT, self._inputs)
 
     def path(self, name: str) -> Path:
         """A file that the study names. It will not be overwritten."""
-        self._inputs.append(self.folder / name)
+        if "\0" in name:
+            raise ModelError(f"{name!r} cannot name a file.")
+        # A file that was written on Windows works elsewhere too.
+        self._inputs.append(self.folder / os.path.expanduser(name.replace("\\", "/")))
         return self._inputs[-1]
 
     def model(self, source: Any) -> Diagram:
@@ -59,30 +83,44 @@ class Context:
         if isinstance(source, dict):
             if isinstance(source.get("extends"), str):
                 self.path(source["extends"])
-            return from_document(source, self.folder)
-        if not isinstance(source, str):
+            model = from_document(source, self.folder)
+        elif isinstance(source, str):
+            model = load(source if source in built_in_models() else self.path(source))
+        else:
             raise ModelError(f"A model is a name or a file in quotes, or a table, not {str(source)[:60]!r}.")
-        return load(source if source in built_in_models() else self.path(source))
+        self._user_blocks |= dict.fromkeys(user_types(model))
+        return model
 
     def data(self, source: Any) -> pd.DataFrame:
-        """The record of an entry: a file, or a table with `file` and the reader's options."""
+        """The record of an entry: a file, or a table with `file` (or a list of its parts) and the reader's options."""
         from ecmblocks.studies.records import read
 
-        table = source if isinstance(source, dict) else {"file": source}
-        check_keys(table, ("file", "columns", "units", "sign", "sheet"))
-        return read(self.path(entry(table, "file", str)), **{k: v for k, v in table.items() if k != "file"})
+        names, options = data_entry(source)
+        paths = [self.path(name) for name in names]
+        frame = read(paths if len(paths) > 1 else paths[0], **options)
+        # Finished tasks must be recognised from any working folder.
+        frame.attrs = {"source": " + ".join(names)}
+        return frame
 
     def run_tasks(self, function: Callable[..., Result], tasks: Mapping[str, tuple]) -> dict[str, Result]:
         """`function(*arguments)` for each named task, in parallel, and kept for the next run.
 
-        The function is a module's own. It gets models and frames, never paths: workers share no disk. The results
-        are in the order of `tasks`. One that failed is left out, and is reported at the end.
+        The function is a module's own. It gets models and frames, never paths, since workers share no disk, and it
+        returns plain values, arrays and frames: a model goes back as its TOML text. The results are in the order of
+        `tasks`. One that failed is left out, and is reported at the end.
         """
-        results = {}
-        for name, arguments in tasks.items():
-            with self.attempt(name):
-                results[name] = function(*arguments)
-        return results
+        if self._user_blocks:
+            function = partial(call_with_blocks, CarriedBlocks(list(self._user_blocks)), function)
+        outcomes = run_tasks(
+            [Task(name, function, arguments) for name, arguments in tasks.items()],
+            cache=None if self.out is None else self.out / FINISHED_TASKS,
+            scheduler=self._scheduler,
+            jobs=self._jobs,
+        )
+        for outcome in outcomes:
+            if outcome.error is not None:
+                self.fail(outcome.name, outcome.error)
+        return {outcome.name: outcome.value for outcome in outcomes if outcome.error is None}
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
@@ -90,13 +128,13 @@ class Context:
         try:
             yield
         except EcmError as error:
+            log.info("%s failed: %s", name, error)
             self.fail(name, str(error))
 
     def fail(self, name: str, reason: str) -> None:
         """Record a failure. The study goes on, says so in its report, and ends with an error."""
         self.failures[name] = reason
         self.report.failure(f"Failed, and missing below. {name}: {reason}")
-        log.info("failed: %s", name)
 
     def save_model(self, name: str, model: Diagram) -> None:
         """Have a model written at the end. `name` is a path within the output folder."""
