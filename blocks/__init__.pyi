@@ -26,6 +26,7 @@ from .library.arithmetic import Sum as Sum
 from .library.coulomb_counter import CoulombCounter as CoulombCounter
 from .library.drives import PowerDrive as PowerDrive
 from .library.drives import VoltageDrive as VoltageDrive
+from .library.ekf import EKF as EKF
 from .library.function import Function as Function
 from .library.hysteresis import Hysteresis as Hysteresis
 from .library.loops import Balance as Balance
@@ -35,6 +36,7 @@ from .library.rc_pair import RCPair as RCPair
 from .library.resistor import Resistor as Resistor
 from .library.thermal import Thermal as Thermal
 from .library.vehicle import Vehicle as Vehicle
+from .library.sensor import Sensor as Sensor
 from .members import Input as Input
 from .members import Option as Option
 from .members import Parameter as Parameter

@@ -1,0 +1,103 @@
+"""The extended Kalman filter, with adaptive or constant noise."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ecmblocks.blocks.calculus import jacobian
+from ecmblocks.blocks.covariance import Covariance, Noise
+from ecmblocks.blocks.equations import DT, Equations
+from ecmblocks.blocks.errors import ModelError, suggest
+from ecmblocks.blocks.filtering import MEASURED, Filter, Plant, filter_states, propagated
+from ecmblocks.blocks.functions import minimum, missing, where
+from ecmblocks.blocks.members import Option
+from ecmblocks.blocks.signals import ZERO, Signal, signal
+from ecmblocks.blocks.tables import Value, number
+
+
+class EKF(Filter):
+    """Estimates the states of `cell` from its inputs and the measured `voltage`.
+
+    The noise is adaptive: at every row it follows from the sensors' noise and from `spread`, each parameter's
+    standard deviation. Where they are given, `process_noise` (a covariance per second) and `measurement_noise`
+    (V^2) take its place. A covariance is {state: variance}, or {state: {state: covariance}}.
+    """
+
+    spread = Option({})
+    process_noise = Option()
+    measurement_noise = Option()
+    initial_covariance = Option()
+
+    def sizes(self) -> dict[str, Value]:
+        spread = {f"spread.{address}": size for address, size in self.by_address("spread").items()}
+        return super().sizes() | spread
+
+    def plant(self) -> Plant:
+        return Plant(self.tracked_cell(list(self.by_address("track"))))
+
+    def adaptive_noise(self, plant: Plant) -> tuple[list[Noise], Signal]:
+        """The process noise of one step, and the measurement's variance."""
+        errors = self.sensor_errors(plant)
+        errors |= {address: self.size(f"spread.{address}") for address in self.by_address("spread")}
+        seen = [slope * slope * variance for [slope], variance in propagated([plant.voltage], errors)]
+        return propagated(plant.step, errors), sum(seen, self.voltage_std**2)
+
+    def flatten(self) -> Equations:
+        plant = self.plant()
+        process, measurement = self.adaptive_noise(plant)
+        if self.process_noise is not None:
+            process = [
+                Noise(each.direction, each.variance * DT) for each in self._sources("process_noise", plant)
+            ]
+        if self.measurement_noise is not None:
+            if number(self.measurement_noise, "'measurement_noise'") <= 0:
+                raise ModelError("'measurement_noise' is a variance, so it must be positive.")
+            measurement = signal(self.measurement_noise)
+        covariance = Covariance.named(plant.names)
+        predicted = covariance.predicted(
+            jacobian(plant.step, plant.states), [*process, *self.tracking_noise(plant, DT)]
+        )
+        # With no slopes, a missing sample leaves the estimate and its covariance as they are.
+        absent = missing(MEASURED)
+        slopes = [where(absent, 0, slope) for slope in plant.slopes(plant.voltage)]
+        gain, corrected = covariance.corrected(slopes, measurement)
+        innovation = where(absent, 0, MEASURED - plant.voltage)
+        estimate = plant.within_bounds([x + k * innovation for x, k in zip(plant.states, gain, strict=True)])
+        states = filter_states(plant, self._start(plant), (plant.step, predicted), (estimate, corrected))
+        return self.assembled(plant, estimate, corrected, states)
+
+    def _start(self, plant: Plant) -> Covariance:
+        if self.initial_covariance is not None:
+            sources = self._sources("initial_covariance", plant)
+        else:
+            # A state that starts on a bound, as the hysteresis does after a full charge, is known.
+            history = plant.history(self.earlier_current, self.rested)
+            sources = [plant.only(name, minimum(std, plant.room(name)) ** 2) for name, std in history.items()]
+            sources.append(Noise(plant.soc_direction(), self.soc0_std**2))
+        return Covariance.of([*sources, *self.tracking_noise(plant)], len(plant.names))
+
+    def _sources(self, option: str, plant: Plant) -> list[Noise]:
+        """A covariance that was set by hand, as independent sources."""
+        given, index = getattr(self, option), {name: k for k, name in enumerate(plant.names)}
+        if not isinstance(given, Mapping):
+            raise ModelError(f"'{option}' must give a variance for any of the states {', '.join(index)}.")
+        matrix = np.full((len(index), len(index)), np.nan)
+        for row, entries in given.items():
+            for column, value in (entries if isinstance(entries, Mapping) else {row: entries}).items():
+                for name in {row, column} - index.keys():
+                    raise ModelError(f"'{option}': there is no state '{name}'. {suggest(name, index)}")
+                matrix[index[row], index[column]] = number(value, f"'{option}' of '{row}'")
+        matrix = np.nan_to_num(np.where(np.isnan(matrix), matrix.T, matrix))
+        # As correlations, so that states of very different sizes are factored equally well.
+        scale = np.sqrt(np.abs(np.diag(matrix)))
+        divisor = np.where(scale > 0, scale, 1e-100)
+        correlation = matrix / np.outer(divisor, divisor)
+        variances, directions = np.linalg.eigh(correlation)
+        if not np.allclose(correlation, correlation.T) or variances.min(initial=0) < -1e-9:
+            raise ModelError(
+                f"'{option}' is not a covariance: it must be symmetric, with no negative variance."
+            )
+        return [
+            Noise([signal(entry) for entry in direction * scale], signal(variance) if variance > 0 else ZERO)
+            for direction, variance in zip(directions.T, variances, strict=True)
+        ]

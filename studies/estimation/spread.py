@@ -1,0 +1,82 @@
+"""Each parameter's standard deviation: across cells, or from one cell's fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.evaluation import evaluate
+from ecmblocks.blocks.tables import Array, Arrhenius, Table, Value, slots
+from ecmblocks.diagrams.loading import decode_tables
+
+# The least spread of one cell's parameter, as a fraction of its value, by its role. A fit's own uncertainty
+# leaves out how a cell differs from one day, or one load, to the next.
+_FLOORS = {"ocv": 0.001, "capacity": 0.01, None: 0.05}
+_TEMPERATURES = np.arange(-30.0, 61.0, 10.0)
+_COMMON_AXES = ("soc", "current", "temperature")
+
+
+def parameter_spread(models: Sequence[Block]) -> dict[str, float | Table]:
+    """A number or a table for each parameter that a fit or a slow test gives."""
+    first = models[0].parameters()
+    for position, other in enumerate(models[1:], start=2):
+        for address in first.keys() ^ other.parameters().keys():
+            raise ModelError(
+                f"The models must be one circuit fitted to several cells, but only one of model 1 and model "
+                f"{position} has '{address}'."
+            )
+    signals = models[0].equations()
+    usable = [name for name in _COMMON_AXES if name in (*signals.inputs, *signals.outputs)]
+    fitted = fit_table(models[0], "std")
+    spread = {}
+    for address, parameter in first.items():
+        if len(models) > 1:
+            values = [model[address] for model in models]
+            axes = _breakpoints(values)
+            std = np.std([_on_grid(value, axes) for value in values], axis=0, ddof=1)
+        elif parameter.free or parameter.role or address in fitted:
+            own = _fitted_std(parameter.value, fitted.get(address))
+            axes = _breakpoints([parameter.value, own])
+            floor = _FLOORS.get(parameter.role, _FLOORS[None]) * np.abs(_on_grid(parameter.value, axes))
+            std = np.maximum(_on_grid(own, axes), floor)
+        else:
+            continue
+        # A table inside a block may be over a signal that the filter cannot name.
+        std = np.sqrt(np.mean(std**2, axis=tuple(k for k, name in enumerate(axes) if name not in usable)))
+        kept: dict[str, Any] = {name: points for name, points in axes.items() if name in usable}
+        if std.any():
+            spread[address] = Table(std, **kept) if kept else float(std)
+    return spread
+
+
+def fit_table(model: Block, key: str) -> dict[str, Any]:
+    """A table within a model's [fit] table, or an empty one."""
+    table = getattr(model, "provenance", {}).get(key, {})
+    if not isinstance(table, dict):
+        raise ModelError(f"fit.{key} must be a table, not {table!r}.")
+    return table
+
+
+def _fitted_std(value: Value, entry: Any) -> Value:
+    std = decode_tables(entry)
+    if not isinstance(std, Table) and not (isinstance(std, int | float) and np.isfinite(std)):
+        return 0.0
+    if isinstance(value, Arrhenius):
+        return Arrhenius(std, value.activation_energy, value.reference_temperature)
+    return std
+
+
+def _breakpoints(values: Sequence[Value]) -> dict[str, Array]:
+    axes: dict[str, Array] = {}
+    for value in values:
+        found = [part.axes for _, part in slots("", value) if isinstance(part, Table)]
+        for each in [*found, {"temperature": _TEMPERATURES} if isinstance(value, Arrhenius) else {}]:
+            axes |= {name: np.union1d(axes.get(name, []), points) for name, points in each.items()}
+    return axes
+
+
+def _on_grid(value: Value, axes: dict[str, Array]) -> Array:
+    grid = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    return np.broadcast_to(evaluate(value, grid), [len(points) for points in axes.values()])
