@@ -1,0 +1,231 @@
+"""Boxes with ports placed left to right, and the wires between them.
+
+1. Each box gets a column. A wire that passes a column gets a lane in it, which is a box with no height.
+2. Each column is sorted by where its neighbours are, so that few wires cross.
+3. placement.py gives the heights at which the most wires are straight.
+4. routing.py leads the wires through the gaps. Of the orders tried, the tidiest result is kept.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import fmean
+from typing import NamedTuple
+
+import networkx as nx
+
+from ecmblocks.diagrams.drawing.placement import PITCH, Node, Pin, set_heights
+from ecmblocks.diagrams.drawing.picture import Point
+from ecmblocks.diagrams.drawing.routing import Trunk, route
+
+_TRACK = 14
+_LEAD_OUT, _LEAD_IN = 20, 26
+_SWEEPS = 4
+_WORTH_SHUFFLING = 60  # boxes and lanes
+
+
+class Net(NamedTuple):
+    """All the wires from one output."""
+
+    paths: list[list[Point]]
+    junctions: list[Point]
+
+
+# For the gap to the right of each column, each signal's pins there. The pin that feeds the rest is first.
+Gaps = list[dict[str, list[Pin]]]
+
+
+def lay_out(nodes: Sequence[Node], wires: Mapping[str, str]) -> tuple[dict[str, Net], float, float]:
+    """Set each node's place, and give the nets by their source, the width and the height."""
+    pins = {port: Pin(node, port, True) for node in nodes for port in node.outputs}
+    targets = {port: Pin(node, port, False) for node in nodes for port in node.inputs}
+    fed: dict[Pin, list[Pin]] = defaultdict(list)
+    for target, source in wires.items():
+        fed[pins[source]].append(targets[target])
+    columns = _columns(nodes, fed)
+    gaps = _add_lanes(columns, fed)
+    _untangle(columns, gaps)
+    nets, width = _wire(columns, gaps)
+    lowest = [y for net in nets.values() for path in net.paths for _, y in path]
+    return nets, width, max([*lowest, *(node.y + node.height for node in nodes)], default=0)
+
+
+def _columns(nodes: Sequence[Node], fed: Mapping[Pin, list[Pin]]) -> list[list[Node]]:
+    """Each box as far right as it can go. In a loop, the wire back to an earlier block runs backward."""
+    rank = {node: index for index, node in enumerate(nodes)}
+    flow = nx.DiGraph()
+    flow.add_nodes_from(node for node in nodes if node.side is None)
+    edges = [(a.node, b.node) for a in fed for b in fed[a] if a.node in flow and b.node in flow]
+    for a, b in sorted(edges, key=lambda edge: rank[edge[0]] > rank[edge[1]]):
+        if not nx.has_path(flow, b, a):
+            flow.add_edge(a, b)
+    inner = [sorted(each, key=rank.__getitem__) for each in nx.topological_generations(flow.reverse())]
+    left, right = ([node for node in nodes if node.side == side] for side in ("left", "right"))
+    columns = [left, *inner[::-1], right]
+    for index, column in enumerate(columns):
+        for node in column:
+            node.column = index
+    return columns
+
+
+def _add_lanes(columns: list[list[Node]], fed: Mapping[Pin, list[Pin]]) -> Gaps:
+    gaps: Gaps = [{} for _ in columns[1:]]
+    for source, targets in fed.items():
+        name, start = source.port, source.node.column
+        reached = [target.node.column for target in targets]
+        gaps[start][name] = [source]
+        for index in (*range(start + 1, max(reached)), *range(start, min(reached) - 1, -1)):
+            lane = Node(0, 0, {name: 0}, {name: 0}, lane=True, column=index)
+            columns[index].append(lane)
+            gaps[index - 1].setdefault(name, []).append(Pin(lane, name, False))
+            gaps[index].setdefault(name, []).append(Pin(lane, name, True))
+        for target in targets:
+            gaps[target.node.column - 1][name].append(target)
+    return gaps
+
+
+def _untangle(columns: list[list[Node]], gaps: Gaps) -> None:
+    links = [(pins[0], pin) for gap in gaps for pins in gap.values() for pin in pins[1:]]
+    nodes = [node for column in columns for node in column]
+    tried: dict[tuple, float] = {}
+
+    def order() -> tuple:
+        ports = tuple((tuple(node.inputs), tuple(node.outputs)) for node in nodes)
+        return tuple(map(tuple, columns)), ports
+
+    def restore(saved: tuple) -> None:
+        columns[:] = map(list, saved[0])
+        for node, (inputs, outputs) in zip(nodes, saved[1], strict=True):
+            _seat(node, inputs, outputs)
+
+    def judge() -> None:
+        if order() not in tried:
+            set_heights(columns, links)
+            tried[order()] = _untidiness(gaps)
+
+    def best() -> tuple:
+        return min(tried, key=tried.__getitem__)
+
+    judge()
+    for sweep in range(_SWEEPS):
+        _sort_by_neighbours(columns, links, rightward=sweep % 2 == 0)
+        judge()
+    if len(nodes) <= _WORTH_SHUFFLING:
+        restore(best())
+        for _ in _moves_of_lanes(columns):
+            set_heights(columns, links)
+            _sort_ports(nodes, _neighbours(links))
+            judge()
+            restore(best())
+    restore(best())
+    set_heights(columns, links)
+
+
+def _moves_of_lanes(columns: list[list[Node]]) -> Iterator[None]:
+    """Lead each long wire over the top, and then under the bottom. Sorting seldom finds these."""
+    for name in dict.fromkeys(
+        name for column in columns for node in column if node.lane for name in node.inputs
+    ):
+        for over in (True, False):
+            for column in columns:
+                column.sort(key=lambda node: (node.lane and name in node.inputs) != over)
+            yield
+
+
+def _neighbours(links: list[tuple[Pin, Pin]]) -> dict[Pin, list[Pin]]:
+    neighbours = defaultdict(list)
+    for a, b in links:
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    return neighbours
+
+
+def _sort_by_neighbours(columns: list[list[Node]], links: list[tuple[Pin, Pin]], rightward: bool) -> None:
+    neighbours = _neighbours(links)
+
+    def wanted(node: Node) -> float:
+        pins = [Pin(node, port, not rightward) for port in (node.inputs if rightward else node.outputs)]
+        heights = [other.y for pin in pins for other in neighbours[pin]]
+        return fmean(heights) if heights else node.y + node.height / 2
+
+    for column in columns[1:] if rightward else columns[-2::-1]:
+        top = min((node.y for node in column), default=0)
+        column.sort(key=wanted)
+        for node in column:
+            node.y, top = top, top + node.height + PITCH
+        _sort_ports(column, neighbours)
+
+
+def _sort_ports(nodes: Sequence[Node], neighbours: Mapping[Pin, list[Pin]]) -> None:
+    def wanted(pin: Pin) -> float:
+        return fmean(other.y for other in neighbours[pin]) if neighbours[pin] else math.inf
+
+    for node in nodes:
+        if not node.fixed:
+            inputs = sorted(node.inputs, key=lambda port: wanted(Pin(node, port, False)))
+            _seat(node, inputs, sorted(node.outputs, key=lambda port: wanted(Pin(node, port, True))))
+
+
+def _seat(node: Node, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    node.inputs = dict(zip(inputs, node.inputs.values(), strict=True))
+    node.outputs = dict(zip(outputs, node.outputs.values(), strict=True))
+
+
+def _untidiness(gaps: Gaps) -> float:
+    score = 0.0
+    for gap in gaps:
+        trunks, crossings = route(_trunks(gap))
+        score += crossings + sum(0.3 + (t.bottom - t.top) / 500 for t in trunks if t.top < t.bottom)
+    return round(score, 6)
+
+
+def _trunks(gap: Mapping[str, list[Pin]]) -> list[Trunk]:
+    return [
+        Trunk(name, [pin.y for pin in pins if pin.is_output], [pin.y for pin in pins if not pin.is_output])
+        for name, pins in gap.items()
+    ]
+
+
+def _wire(columns: list[list[Node]], gaps: Gaps) -> tuple[dict[str, Net], float]:
+    """Set each column's x, which depends on how many tracks the gaps before it need."""
+    routed = [route(_trunks(gap))[0] for gap in gaps]
+    x, first_tracks = 0.0, []
+    for column, trunks in itertools.zip_longest(columns, routed):
+        width = max((node.width for node in column), default=0)
+        usual = max((node.width for node in column if not node.fixed and not node.stretches), default=0)
+        for node in column:
+            if node.lane or node.side or not (node.fixed or node.stretches):
+                node.width = width if node.lane or node.side else usual
+            node.x = x + (width - node.width) / 2
+        first_tracks.append(x + width + _LEAD_OUT)
+        x += width + (_LEAD_OUT + _TRACK * max(t.track for t in trunks) + _LEAD_IN if trunks else 0)
+    nets: dict[str, Net] = defaultdict(lambda: Net([], []))
+    for gap, trunks, first in zip(gaps, routed, first_tracks, strict=False):
+        for trunk in trunks:
+            net, at = nets[trunk.source], first + _TRACK * trunk.track
+            branches = [
+                (pin.x + pin.node.width * (pin.node.lane and not pin.is_output), pin.y)
+                for pin in gap[trunk.source]
+                if not (trunk.continues if pin.is_output else trunk.onward)
+            ]
+            if trunk.onward:
+                branches.append((first + _TRACK * trunk.onward.track, trunk.right[0]))
+            heights = trunk.left + trunk.right
+            net.paths.extend([(at, y), (end, y)] for end, y in branches)
+            if trunk.top < trunk.bottom:
+                net.paths.append([(at, trunk.top), (at, trunk.bottom)])
+                forks = [y for y in heights if trunk.top < y < trunk.bottom or heights.count(y) > 1]
+                net.junctions.extend((at, y) for y in dict.fromkeys(forks))
+    return {source: net._replace(paths=_joined(net.paths)) for source, net in nets.items()}, x
+
+
+def _joined(paths: list[list[Point]]) -> list[list[Point]]:
+    """Each horizontal run in one piece, so that its dashes are even."""
+    runs: list[list[Point]] = []
+    for y, start, end in sorted((a[1], min(a[0], b[0]), max(a[0], b[0])) for a, b in paths if a[1] == b[1]):
+        if runs and runs[-1][1][1] == y and start < runs[-1][1][0] + 0.01:
+            runs[-1][1] = (max(end, runs[-1][1][0]), y)
+        else:
+            runs.append([(start, y), (end, y)])
+    return runs + [[a, b] for a, b in paths if a[1] != b[1]]

@@ -1,0 +1,36 @@
+"""Values and units as they are printed in a picture."""
+
+from ecmblocks.blocks.members import SAME
+from ecmblocks.blocks.tables import Table, Value, slots
+
+_SIGNS = {"ohm": "Ω", "degC": "°C"}
+_PREFIXED = {"ohm", "V", "A", "F", "W"}
+_PREFIXES = ((1e6, "M"), (1e3, "k"), (1.0, ""), (1e-3, "m"), (1e-6, "µ"))
+
+
+def unit_sign(unit: str | None) -> str:
+    """Nothing for a pure number, or where the unit is open."""
+    return "" if unit in (None, "1", SAME) else _SIGNS.get(str(unit), str(unit))
+
+
+def quantity(number: float, unit: str | None) -> str:
+    """Three figures, as in 12.5 mΩ."""
+    number, prefix = float(f"{number:.3g}"), ""
+    if unit in _PREFIXED:
+        scale, prefix = next((each for each in _PREFIXES if abs(number) >= each[0]), (1.0, ""))
+        number /= scale
+    return f"{number:g} {prefix}{unit_sign(unit)}".strip()
+
+
+def arguments(value: Value) -> list[str]:
+    """The signals that a parameter varies with."""
+    parts = [part for _, part in slots("", value)]
+    axes = [axis for part in parts if isinstance(part, Table) for axis in part.axes]
+    return list(dict.fromkeys(axes + ["temperature"] * (len(parts) > 1)))
+
+
+def setting(name: str, value: Value, unit: str | None) -> str:
+    """`r = 5 mΩ` for a number, and `r(soc)` for a table or a law."""
+    if isinstance(value, float):
+        return f"{name} = {quantity(value, unit)}"
+    return f"{name}({', '.join(arguments(value))})"
