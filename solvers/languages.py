@@ -49,8 +49,8 @@ export extends false finally for function if implements import in instanceof int
 protected public return static super switch this throw true try typeof undefined var void while with yield"""
 
 # With those of C++, which may include the header, and the macros that compilers and <math.h> define in lower case.
-_C_WORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t char16_t char32_t class
-co_await co_return co_yield compl complex concept const const_cast consteval constexpr constinit continue decltype
+_C_WORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t char16_t char32_t
+class co_await co_return co_yield compl complex concept const const_cast consteval constexpr constinit continue decltype
 default delete do double dynamic_cast else enum errno explicit export extern false far float for fpclassify friend goto
 i386 if inline int isfinite isgreater isgreaterequal isinf isless islessequal islessgreater isnan isnormal isunordered
 linux long math_errhandling mips mutable namespace near new noexcept not not_eq nullptr operator or or_eq private

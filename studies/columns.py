@@ -16,6 +16,7 @@ COLUMNS = {
     "power": "power_w",
     "temperature": "temperature_c",
     "ambient": "ambient_c",
+    "speed": "speed_kmh",
 }
 
 
