@@ -12,6 +12,7 @@ from .diagrams.loading import load as load
 from .diagrams.series import Series as Series
 from .studies.estimation import estimate as estimate
 from .studies.estimation import kalman_filter as kalman_filter
+from .studies.export import export as export
 from .studies.records import read as read
 from .studies.simulation import simulate as simulate
 from .studies.stepper import Stepper as Stepper

@@ -1,0 +1,61 @@
+"""ecmblocks export"""
+
+import argparse
+
+from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
+    parser.add_argument(
+        "--to", choices=["c", "pybamm", "thevenin"], default="c", help="the target (default: c)"
+    )
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder to write into")
+    parser.add_argument(
+        "--name", help="of the files, and in C the prefix of every name (default: the model's)"
+    )
+    add_input_option(parser)
+    add_model_options(parser)
+    c = parser.add_argument_group("for C")
+    c.add_argument(
+        "--filter", choices=["robust", "adaptive", "constant"], help="write this SOC filter around the model"
+    )
+    c.add_argument("--precision", choices=["double", "float"], default="double", help="(default: double)")
+    c.add_argument(
+        "--record",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="more wires or states among the outputs, or all",
+    )
+    c.add_argument(
+        "--timing",
+        choices=["cycler", "paper"],
+        default="cycler",
+        help="a step's inputs have held since the previous step (cycler, the default), or hold until the next",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from pathlib import Path
+
+    from ecmblocks.studies.export import export
+
+    model = load_model(args.model, args)
+    model.name = Path(
+        args.model
+    ).stem  # a fitted model's file names it better than the model that it came from
+    paths = export(
+        model,
+        to=args.to,
+        out=args.out,
+        name=args.name,
+        inputs=assignments(args.input),
+        filter=args.filter,
+        precision=args.precision,
+        record=args.record,
+        timing=args.timing,
+    )
+    for path in paths:
+        print(f"wrote {path}")

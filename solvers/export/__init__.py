@@ -1,0 +1,1 @@
+"""Flat equations as source files for other programs."""

@@ -1,0 +1,276 @@
+"""Reading a Thevenin circuit out of flat equations, whichever blocks they came from.
+
+    v = ocv - r0 i - sum(v_pair) + v_hysteresis          dz/dt = -efficiency i / (3600 capacity)
+    dv_pair/dt = (r i - v_pair) / tau                    dv_hysteresis/dt = gamma |dz/dt| (-m sgn(i) - v_hysteresis)
+    heat_capacity dT/dt = i (ocv - v - T entropic) - conductance (T - ambient)
+
+Each part is found by differentiating, then checked against the equations at many points.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from ecmblocks.blocks.calculus import derivative
+from ecmblocks.blocks.equations import DT, START_SOC, Equations
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.evaluation import evaluate_signals
+from ecmblocks.blocks.functions import sign, where
+from ecmblocks.blocks.signals import (
+    ONE,
+    ZERO,
+    Operand,
+    Signal,
+    rewriter,
+    signal,
+    substitution,
+    symbol,
+    symbols,
+    walk,
+)
+from ecmblocks.blocks.tables import ZERO_CELSIUS, Array
+
+CURRENT, SOC, TEMPERATURE, AMBIENT = map(symbol, ("current", "soc", "temperature", "ambient"))
+_PROBES = 256
+_SMALLEST_CURRENT = 1e-6
+
+
+class Pair(NamedTuple):
+    r: Signal
+    tau: Signal
+
+
+class Hysteresis(NamedTuple):
+    m: Signal
+    gamma: float
+    start: Signal
+
+
+class Heating(NamedTuple):
+    heat_capacity: float
+    conductance: float
+    entropic: float
+
+
+@dataclass
+class Circuit:
+    """Its signals are in terms of SOC, CURRENT and TEMPERATURE. Its parts go by the names of their states."""
+
+    capacity: float
+    efficiency: float
+    ocv: Signal
+    r0: Signal
+    pairs: dict[str, Pair] = field(default_factory=dict)
+    hystereses: dict[str, Hysteresis] = field(default_factory=dict)
+    heating: dict[str, Heating] = field(default_factory=dict)
+    # For each state that is not a voltage, what turns it into its voltage drop, where that varies.
+    varying_gains: dict[str, Signal] = field(default_factory=dict)
+
+
+def block_of(state: str) -> str:
+    return state.rpartition(".")[0] or state
+
+
+class Reader:
+    """`target` is the library that the circuit is for, as its refusals name it."""
+
+    def __init__(self, equations: Equations, target: str) -> None:
+        self.equations, self.target = equations, target
+        self._check_form()
+        states = equations.states
+        counters = [name for name, state in states.items() if state.start is START_SOC]
+        if len(counters) != 1:
+            self.refuse(f"it has one state of charge, and this model has {_listed(counters) or 'none'}")
+        self.counter = counters[0]
+        self.thermal = [name for name, state in states.items() if state.start is AMBIENT][:1]
+        self.lags = [name for name in states if name not in (self.counter, *self.thermal)]
+        self.renamed = substitution({self.counter: SOC} | dict.fromkeys(self.thermal, TEMPERATURE))
+        self.relaxed = substitution(dict.fromkeys(self.lags, ZERO))
+        self.voltage = self.renamed(equations.wires["voltage"])
+        random = np.random.default_rng(0)
+        ranges = {"soc": (0, 1), "temperature": (-20, 60), "ambient": (-20, 60)} | dict.fromkeys(
+            self.lags, (-1, 1)
+        )
+        self.probes = {name: random.uniform(low, high, _PROBES) for name, (low, high) in ranges.items()}
+        self.probes["current"] = random.choice([-1, 1], _PROBES) * 10 ** random.uniform(-2, 2, _PROBES)
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise ModelError(f"{self.target} cannot represent this model: {reason}. Export to C takes any model.")
+
+    def _check_form(self) -> None:
+        equations = self.equations
+        if "current" not in equations.inputs or "voltage" not in equations.outputs:
+            self.refuse("it takes a cell, with an input 'current' and an output 'voltage'")
+        for name in equations.unknowns:
+            self.refuse(f"it has no algebraic loops, and '{name}' is solved in one")
+        for name, state in equations.states.items():
+            if (
+                state.sample is not None
+                or state.step is None
+                or any(s.op == "loop" for s in walk([state.step]))
+            ):
+                self.refuse(f"'{name}' is not the state of a differential equation")
+        for name in equations.inputs:
+            if name not in ("current", "temperature", "ambient"):
+                self.refuse(f"it has no input '{name}'. Hold that at a value with --input {name}=VALUE")
+
+    def at_probes(self, value: Operand) -> Array:
+        [values] = evaluate_signals([signal(value)], self.probes, self.equations.values)
+        return np.broadcast_to(values, _PROBES)
+
+    def same(self, a: Operand, b: Operand) -> bool:
+        first, second = self.at_probes(a), self.at_probes(b)
+        return bool(np.allclose(first, second, rtol=1e-7, atol=1e-12 + 1e-9 * np.abs(first).max()))
+
+    def typical(self, value: Signal) -> float:
+        """Its value, if it has only one. The rounding that differentiating brought is taken off."""
+        return float(f"{np.median(self.at_probes(value)):.13g}")
+
+    def rate(self, name: str) -> Signal:
+        step = self.equations.states[name].step
+        assert step is not None
+        return self.renamed(substitution({DT.data: ZERO})(derivative(step, DT)))
+
+    def only_over(self, value: Signal, allowed: Collection[Signal], what: str, block: str = "") -> None:
+        """Refuse a part of the circuit that depends on anything else, by the parameter that makes it so."""
+        names = [each.data for each in allowed]
+        for name in symbols([value]):
+            if name not in names:
+                tables = [
+                    each.data for each in walk([value]) if each.op == "parameter" and name in symbols([each])
+                ]
+                culprit = next(iter(tables), block or block_of(name))
+                hint = (
+                    f". Hold that at a value with --input {name}=VALUE"
+                    if name in ("temperature", "ambient") and name in self.equations.inputs
+                    else ""
+                )
+                self.refuse(f"its {what} cannot depend on '{name}', as '{culprit}' makes it do here{hint}")
+
+    def circuit(self) -> Circuit:
+        soc_rate = self.rate(self.counter)
+        capacity = self.typical(-1 / (3600 * _at_current(soc_rate, 1)))
+        efficiency = self.typical(_at_current(soc_rate, -1) * (3600 * capacity))
+        self.only_over(soc_rate, [CURRENT], "capacity or efficiency", block_of(self.counter))
+        if not self.same(soc_rate * (-3600 * capacity), where(CURRENT < 0, efficiency, 1) * CURRENT):
+            self.refuse(
+                f"its SOC moves in proportion to the current, and that of '{block_of(self.counter)}' does not"
+            )
+        loaded = self.relaxed(self.voltage)
+        ocv = _at_current(loaded, 0)
+        self.only_over(ocv, [SOC], "open-circuit voltage")
+        circuit = Circuit(capacity, efficiency, ocv, self._per_ampere(-loaded, -ocv, "its series resistance"))
+        for name in self.lags:
+            self._add_lag(circuit, name, soc_rate)
+        for name in self.thermal:
+            circuit.heating[name] = self._heating(name, ocv)
+        return circuit
+
+    def _per_ampere(self, drop: Signal, at_rest: Signal, what: str) -> Signal:
+        """The resistance that gives (drop - at_rest). A table over current stays whole where it can."""
+        opaque = {
+            each: symbol(f"(parameter {k})") for k, each in enumerate(walk([drop])) if each.op == "parameter"
+        }
+        slope = derivative(rewriter(lambda old, _: opaque.get(old))(drop), CURRENT)
+        slope = substitution({stand_in.data: each for each, stand_in in opaque.items()})(slope)
+        if self.same(slope * CURRENT + at_rest, drop):
+            return slope
+        sides = [self.at_probes(_at_current(drop - at_rest, side * 1e-9)) for side in (-1, 1)]
+        if np.abs(sides).max() > 1e-6:
+            self.refuse(f"the drop across {what} must vanish with the current, and here it jumps")
+        some = where(abs(CURRENT) < _SMALLEST_CURRENT, _SMALLEST_CURRENT, CURRENT)
+        return (_at_current(drop, some) - at_rest) / some
+
+    def _add_lag(self, circuit: Circuit, name: str, soc_rate: Signal) -> None:
+        state, block, rate = symbol(name), block_of(name), self.rate(name)
+        gain, speed = -derivative(self.voltage, state), -derivative(rate, state)
+        drive = substitution({name: ZERO})(rate)
+        coupled = set(symbols([gain, speed, drive])) - {"soc", "current", "temperature"}
+        if (
+            coupled
+            or gain is ZERO
+            or not self.same(rate, drive - speed * state)
+            or not self.at_probes(speed).any()
+        ):
+            self.refuse(f"'{name}' is neither the state of an RC pair nor of one-state hysteresis")
+        start = self.renamed(substitution({START_SOC.data: SOC})(self.equations.start()[name]))
+        if self.same(_at_current(speed, 0), 0):
+            gamma = self.typical(speed / abs(soc_rate))
+            m = -_at_current(gain * _settled(rate, speed, drive, state), -1)
+            self.only_over(m, [SOC], "hysteresis", block)
+            if not self.same(speed, gamma * abs(soc_rate)) or not self.same(
+                gain * drive, speed * m * sign(CURRENT)
+            ):
+                self.refuse(f"its hysteresis has one constant gamma and one magnitude, and '{block}' has not")
+            circuit.hystereses[name] = Hysteresis(m, gamma, -gain * start)
+        else:
+            settled = gain * _settled(rate, speed, drive, state)
+            if not self.same(_at_current(settled, 0), 0) or not self.same(start, 0):
+                self.refuse(f"its RC pairs start and rest at no voltage, and '{block}' does not")
+            tau = speed.args[1] if speed.op == "divide" and speed.args[0] is ONE else 1 / speed
+            circuit.pairs[name] = Pair(self._per_ampere(settled, ZERO, f"'{block}'"), tau)
+        if not self.same(gain, self.typical(gain)):
+            circuit.varying_gains[name] = gain
+
+    def _heating(self, name: str, ocv: Signal) -> Heating:
+        rate = self.rate(name)
+        cooling, heat = derivative(rate, AMBIENT), CURRENT * (ocv - self.voltage)
+        # Heat that is odd in the current is reversible, and the rest is loss.
+        warming = substitution({"ambient": TEMPERATURE})(self.relaxed(rate))
+        lost = self.relaxed(heat)
+        even = [_at_current(each, 1) + _at_current(each, -1) for each in (lost, warming)]
+        heat_capacity = self.typical(even[0] / even[1])
+        reversible = _at_current(lost - heat_capacity * warming, 1) / (TEMPERATURE + ZERO_CELSIUS)
+        found = Heating(
+            heat_capacity, self.typical(cooling * heat_capacity), round(self.typical(reversible), 12)
+        )
+        expected = (
+            heat
+            - CURRENT * (TEMPERATURE + ZERO_CELSIUS) * found.entropic
+            - found.conductance * (TEMPERATURE - AMBIENT)
+        )
+        if not self.same(rate * heat_capacity, expected):
+            self.refuse(
+                f"its thermal model is one mass with constant properties, and '{block_of(name)}' is not"
+            )
+        return found
+
+    def in_voltage_form(self, circuit: Circuit) -> Equations:
+        """The equations with those states as voltages, which is what the target will compute."""
+        equations, states = self.equations, dict(self.equations.states)
+        named_back = substitution(
+            {"soc": symbol(self.counter)} | {"temperature": symbol(name) for name in self.thermal}
+        )
+        gains = {name: named_back(gain) for name, gain in circuit.varying_gains.items()}
+        cleared = substitution(dict.fromkeys(gains, ZERO))
+        old = equations.wires["voltage"]
+        voltage = cleared(old) - sum(map(symbol, gains), ZERO)
+        put = rewriter(lambda each, _: voltage if each is old else None)
+        for name, state in states.items():
+            assert state.step is not None
+            if name in gains:
+                step = derivative(state.step, symbol(name)) * symbol(name) + gains[name] * cleared(state.step)
+                states[name] = replace(state, step=step, start=gains[name] * state.start)
+            else:
+                states[name] = replace(state, step=put(state.step))
+        return replace(equations, states=states, wires={"voltage": voltage}, outputs=("voltage",))
+
+
+def _at_current(value: Signal, current: Operand) -> Signal:
+    return substitution({"current": current})(value)
+
+
+def _settled(rate: Signal, speed: Signal, drive: Signal, state: Signal) -> Signal:
+    """Where a lag comes to rest. Most write it out, as `state - there`, which saves a quotient."""
+    gaps = [each for each in walk([rate]) if each.op == "subtract" and each.args[0] is state]
+    if len(gaps) == 1 and state not in walk(gaps[0].args[1:]):
+        closed = rewriter(lambda old, _: ZERO if old is gaps[0] else None)
+        if closed(rate) is ZERO:
+            return gaps[0].args[1]
+    return drive / speed
+
+
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(f"'{name}'" for name in list(names)[:3]) + (", ..." if len(names) > 3 else "")

@@ -1,0 +1,128 @@
+"""A cell as a Python file for PyBaMM or thevenin: the circuit as plain data, in a fixed piece of code."""
+
+from importlib.resources import files
+from pprint import pformat
+from string import Template
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.signals import Signal, rewriter, signal, walk
+from ecmblocks.solvers.export.circuit import SOC, TEMPERATURE, Circuit, Reader, block_of
+from ecmblocks.solvers.simulator import simulator
+
+PEERS = {"pybamm": "PyBaMM", "thevenin": "thevenin"}
+_MOST_TERMS = 2000
+_LEAST_THEVENIN_R0 = 1e-6  # it divides by R0 to find the current
+
+
+class Gap(NamedTuple):
+    """How far the peer's voltage lies from the model's, because these blocks' states are not voltages."""
+
+    blocks: list[str]
+    largest_v: float
+    rms_v: float
+
+
+class PeerFile(NamedTuple):
+    text: str
+    gap: Gap | None
+
+
+def peer_file(equations: Equations, peer: str, title: str) -> PeerFile:
+    reader = Reader(equations, PEERS[peer])
+    circuit = reader.circuit()
+    (_check_for_pybamm if peer == "pybamm" else _check_for_thevenin)(reader, circuit)
+    template = Template(files(__package__).joinpath(f"{peer}.template").read_text())
+    data = pformat({"model": title, **_data(reader, circuit)}, width=110, compact=True, sort_dicts=False)
+    return PeerFile(
+        template.substitute(circuit=data), _gap(reader, circuit) if circuit.varying_gains else None
+    )
+
+
+def _check_for_pybamm(reader: Reader, circuit: Circuit) -> None:
+    for name in circuit.hystereses:
+        reader.refuse(
+            f"its equivalent circuit has no hysteresis, which '{block_of(name)}' is. thevenin has it"
+        )
+    if circuit.efficiency != 1:
+        reader.refuse(
+            f"it has no coulombic efficiency, and that of '{block_of(reader.counter)}' is {circuit.efficiency:g}"
+        )
+
+
+def _check_for_thevenin(reader: Reader, circuit: Circuit) -> None:
+    reader.only_over(circuit.r0, [SOC, TEMPERATURE], "series resistance", "the model")
+    for name, pair in circuit.pairs.items():
+        reader.only_over(pair.r + pair.tau, [SOC, TEMPERATURE], "RC pairs", block_of(name))
+    if not reader.at_probes(circuit.r0).min() >= _LEAST_THEVENIN_R0:
+        reader.refuse("it needs a series resistance above zero")
+    hystereses = list(map(block_of, circuit.hystereses))
+    if len(hystereses) > 1:
+        reader.refuse(f"it has one hysteresis, so none is left for '{hystereses[1]}'")
+    for name, heating in circuit.heating.items():
+        if heating.entropic:
+            reader.refuse(f"it has no entropic heat, which '{block_of(name)}' has")
+        if hystereses:
+            reader.refuse(
+                f"it leaves hysteresis out of the heat, and '{block_of(name)}' counts that of '{hystereses[0]}'"
+            )
+
+
+def _data(reader: Reader, circuit: Circuit) -> dict[str, Any]:
+    values, tables = reader.equations.values, {}
+
+    def numbers_put_in(old: Signal, args: tuple[Signal, ...]) -> Signal | None:
+        if old.op == "table" and not args:
+            return signal(values[old.data.slot][0])
+        return args[0] if old.op in ("parameter", "frozen") else None
+
+    def formula(value: Signal) -> Any:
+        """A number, the name of a signal, or [operation, argument, ...]."""
+        written: dict[Signal, Any] = {}
+        terms: dict[Signal, int] = {}
+        for each in walk([root := rewriter(numbers_put_in)(value)]):
+            args = [written[arg] for arg in each.args]
+            terms[each] = 1 + sum(terms[arg] for arg in each.args)
+            if terms[each] > _MOST_TERMS or each.op == "missing":
+                reader.refuse("its formulas must be plain ones, of at most 2,000 terms")
+            if each.op == "table":
+                slot, grids, extend, slopes = each.data
+                if slopes or (len(grids) > 3 and reader.target == PEERS["pybamm"]):
+                    reader.refuse(f"'{slot}' is not a plain table of at most three axes")
+                shaped = values[slot].reshape([len(grid) for grid in grids])
+                tables[slot] = {"axes": list(map(list, grids)), "values": shaped.tolist(), "extend": extend}
+                args.insert(0, slot)
+            written[each] = [each.op, *args] if args else each.data
+        return written[root]
+
+    hysteresis = next(iter(circuit.hystereses.values()), None)
+    heating = next(iter(circuit.heating.values()), None)
+    return {
+        "capacity_ah": circuit.capacity,
+        "efficiency": circuit.efficiency,
+        "ocv": formula(circuit.ocv),
+        "r0": formula(circuit.r0),
+        "pairs": [{"r": formula(pair.r), "tau": formula(pair.tau)} for pair in circuit.pairs.values()],
+        "hysteresis": hysteresis
+        and {"m": formula(hysteresis.m), "gamma": hysteresis.gamma, "start": formula(hysteresis.start)},
+        "heating": heating and heating._asdict(),
+        "tables": tables,
+    }
+
+
+def _gap(reader: Reader, circuit: Circuit) -> Gap:
+    """From SOC 0.95 to 0.05 in pulses of up to 2 C, then back at 0.5 C, at 25 degC."""
+    pulses = np.repeat([2.0, 0.0, -1.0, 1.0, 0.0], [30, 30, 10, 130, 100])  # 5 % of the charge
+    current = circuit.capacity * np.concatenate([[0], np.tile(pulses, 18), np.full(6480, -0.5)])
+    inputs = {"current": current, "temperature": 25.0, "ambient": 25.0}
+    voltages = []
+    for equations in (reader.equations, reader.in_voltage_form(circuit)):
+        runner = simulator(equations, ["voltage"])
+        run = runner.replay(np.arange(float(len(current))), inputs, runner.start(inputs, 0.95))
+        voltages.append(run.signals["voltage"])
+    gap = voltages[1] - voltages[0]
+    return Gap(
+        list(map(block_of, circuit.varying_gains)), float(np.abs(gap).max()), float(np.sqrt(np.mean(gap**2)))
+    )

@@ -1,0 +1,149 @@
+"""Equations rewritten so that they stay right in float, which holds seven digits.
+
+At 10 Hz a slow discharge moves SOC by about twenty of its last digits a step, and a standby current by less
+than one. So each state that accumulates keeps what rounding left out, and adds it to its next change.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecmblocks.blocks.calculus import derivative
+from ecmblocks.blocks.equations import DT, Equations, StateEquation
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.functions import minimum, tanh, where
+from ecmblocks.blocks.signals import ONE, ZERO, Signal, node, rewriter, signal, symbol, walk
+from ecmblocks.blocks.tables import Array
+from ecmblocks.solvers.row import change_limits
+
+_SMALLEST, _LARGEST = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
+_LARGEST_WHOLE_NUMBER = 2**24
+# Relative tolerances: Newton's on its first pass, Newton's at the most, and any other.
+_FIRST_TOLERANCE, _LAST_TOLERANCE, _OTHER_TOLERANCE = 1e-5, 1e-2, 1e-4
+
+
+def compensated(equations: Equations) -> Equations:
+    """With a second state for the rounding error of each one that accumulates (Kahan's summation)."""
+    limits = change_limits(equations)
+    # The new states read the old, which must not make a step split where it otherwise would not.
+    states = {name: replace(state, max_change=limits.get(name)) for name, state in equations.states.items()}
+    units = dict(equations.units)
+    for name, state in equations.states.items():
+        value, lost = symbol(name), symbol(f"{name}.rounding")
+        sums, errors = {}, {}
+        for part in ("step", "sample"):
+            update = getattr(state, part)
+            change = None if update is None else _change(update, value)
+            if change is not None and change is not ZERO:
+                sums[part] = value + (change + lost)
+                errors[part] = (change + lost) - (sums[part] - value)
+        if sums:
+            states[name] = replace(states[name], **sums)  # type: ignore[arg-type]
+            states[lost.data] = StateEquation(ZERO, errors.get("step"), errors.get("sample"))
+            units[lost.data] = units.get(name)
+    return replace(equations, states=states, units=units)
+
+
+def _change(update: Signal, value: Signal) -> Signal | None:
+    """update - value, without taking one from the other. None if the update is not of a form that allows it."""
+    if update is value:
+        return ZERO
+    op, args = update.op, update.args
+    if op in ("minimum", "maximum") and (change := _change(args[0], value)) is not None:
+        return where(args[1] < args[0] if op == "minimum" else args[1] > args[0], args[1] - value, change)
+    if op == "where":
+        first, second = (_change(arg, value) for arg in args[1:])
+        if first is None and second is None:
+            return None
+        return where(
+            args[0],
+            args[1] - value if first is None else first,
+            args[2] - value if second is None else second,
+        )
+    if op == "add" and args[1].op == "subtract" and args[1].args[1] is args[0]:
+        return _change(args[1].args[0], value)
+    if op in ("add", "subtract") and (change := _change(args[0], value)) is not None:
+        return change + args[1] if op == "add" else change - args[1]
+    if op == "add" and (change := _change(args[1], value)) is not None:
+        return args[0] + change
+    return _change_of_lag(update, value) if op in ("add", "subtract", "multiply") else None
+
+
+def _change_of_lag(update: Signal, value: Signal) -> Signal | None:
+    """For an update that is linear in exp(x), where a short step makes exp(x) round to nearly 1."""
+    terms = [arg for term in (update, *update.args) if term.op == "multiply" for arg in term.args]
+    decay = next((each for each in terms if each.op == "exp" and DT in walk([each])), None)
+    if decay is None or any(each.op == "loop" for each in walk([update])):
+        return None
+    slope = derivative(update, decay)
+    undecayed = _change(rewriter(lambda old, _: ONE if old is decay else None)(update), value)
+    if undecayed is None or decay in walk([slope]):
+        return None
+    half = tanh(decay.args[0] * 0.5)
+    return undecayed + 2 * half / (1 - half) * slope  # that fraction is exp(x) - 1
+
+
+def within_reach() -> Callable[[Signal], Signal]:
+    """A function that widens the tolerances, and draws in the guards, that are too fine or large for a float."""
+
+    def rule(old: Signal, args: tuple[Signal, ...]) -> Signal | None:
+        if _is_tolerance(old):
+            size = args[1].args[1].args[0]
+            if size.op != "carried":
+                return _OTHER_TOLERANCE * args[1]
+            # How far rounding moves Newton's step depends on the model, so the tolerance grows with the passes.
+            passes = node("carried", (), (size.data[0], 0))
+            return minimum(_FIRST_TOLERANCE * (passes * passes), _LAST_TOLERANCE) * args[1]
+        if old.op in ("minimum", "maximum", "less", "less_equal"):
+            return node(old.op, tuple(map(_drawn_in, args)))
+        return None
+
+    return rewriter(rule)
+
+
+def _is_tolerance(value: Signal) -> bool:
+    """Whether it is a small number times (1 + |x|)."""
+    if value.op != "multiply":
+        return False
+    factor, scale = value.args
+    small = factor.op == "constant" and 0 < factor.data < _FIRST_TOLERANCE
+    return small and scale.op == "add" and scale.args[0] is ONE and scale.args[1].op == "abs"
+
+
+def _drawn_in(value: Signal) -> Signal:
+    if value.op != "constant" or not 0 < abs(value.data) < np.inf:
+        return value
+    return signal(np.copysign(np.clip(abs(value.data), _SMALLEST, _LARGEST), value.data))
+
+
+def check_reach(signals: Sequence[tuple[str, Signal]], values: Mapping[str, Array]) -> None:
+    """Refuse, by the name of the signal or parameter, what a float cannot do."""
+    seen: set[Signal] = set()
+    for name, root in signals:
+        for each in walk([root], skip=seen):
+            seen.add(each)
+            if fault := _fault(each, name, values):
+                raise ModelError(f"{fault} Export this model in double.")
+
+
+def _fault(value: Signal, name: str, values: Mapping[str, Array]) -> str | None:
+    if value.op == "constant" and value.data and np.isfinite(value.data):
+        if not _SMALLEST <= abs(value.data) <= _LARGEST:
+            return f"'{name}' needs the number {value.data:g}, which is outside the range of a float."
+    elif value.op == "table":
+        sizes = np.abs(values[value.data.slot])
+        if sizes.max() > _LARGEST or 0 < sizes.max() < _SMALLEST:
+            return f"'{value.data.slot}' reaches {sizes.max():g}, which is outside the range of a float."
+        for grid in map(np.array, value.data.grids):
+            if np.abs(grid).max() > _LARGEST or (np.diff(grid.astype(np.float32)) <= 0).any():
+                return f"'{value.data.slot}' has breakpoints that a float cannot tell apart."
+    elif value.op == "floor" and value.args[0].op in ("multiply", "divide"):
+        for each in value.args[0].args:
+            if (
+                each.op == "constant"
+                and each.data
+                and max(abs(each.data), 1 / abs(each.data)) > _LARGEST_WHOLE_NUMBER
+            ):
+                return f"'{name}' works with whole numbers of more digits than a float has."
+    return None
