@@ -43,7 +43,9 @@ def minimise(
                 if lower is not None and upper is not None and lower > upper:
                     raise crossed_bounds(part)
             # Older versions take only some of their options on the command line.
-            (folder / "ipopt.opt").write_text("".join(f"{name} {to}\n" for name, to in options.items()))
+            # Progress and the count of iterations come from the usual output, which is not shown.
+            settings = options | {"print_level": options.get("print_level") or 5}
+            (folder / "ipopt.opt").write_text("".join(f"{name} {to}\n" for name, to in settings.items()))
             if libraries := written.external_function_libraries:
                 environment = environment | {"AMPLFUNC": "\n".join(libraries)}
             iterations, last_words = _run(executable, environment, folder, Progress(sign), options)

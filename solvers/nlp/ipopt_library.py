@@ -30,7 +30,8 @@ _DEFAULTS: Options = {
     "print_level": 0,
     "sb": "yes",  # no banner
     "option_file_name": "",  # a stray ipopt.opt must not change results
-    "mumps_pivot_order": 6,  # QAMD, which sets aside the dense columns of parameters that reach every row
+    # METIS. Minimum-degree orderings slow down faster than the model grows, as parameters reach many rows.
+    "mumps_pivot_order": 5,
 }
 _STATUSES = {
     "Solve_Succeeded": OPTIMAL,

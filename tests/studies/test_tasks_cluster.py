@@ -102,7 +102,7 @@ def test_a_scheduler_that_goes_away_is_an_error():
         def close_once_asked():
             while not cluster.scheduler.tasks:
                 time.sleep(0.02)
-            cluster.sync(cluster.scheduler.close)
+            cluster.close()
 
         threading.Thread(target=close_once_asked, daemon=True).start()
         run_tasks([Task("pid", os.getpid)], scheduler=cluster.scheduler_address)

@@ -1,0 +1,228 @@
+import logging
+import math
+import os
+import shutil
+import signal
+import sysconfig
+
+import pyomo.environ as pyo
+import pytest
+
+from ecmblocks.blocks.errors import SolverError
+from ecmblocks.solvers.nlp import answers
+from ecmblocks.solvers.nlp.ipopt import InfeasibleError, solve
+
+needs_posix = pytest.mark.skipif(os.name == "nt", reason="uses shell scripts and signals")
+
+
+@pytest.fixture
+def executable():
+    """A solver that speaks IPOPT's AMPL protocol, and installs with pip."""
+    pounce = pytest.importorskip("pounce")
+    folders = [os.path.join(pounce.__path__[0], "bin"), sysconfig.get_path("scripts")]
+    return shutil.which("pounce", path=os.pathsep.join(folders))
+
+
+@pytest.fixture(params=["casadi", "executable"])
+def solver(request):
+    return "casadi" if request.param == "casadi" else request.getfixturevalue("executable")
+
+
+def near(expected):
+    return pytest.approx(expected, abs=1e-5)
+
+
+def one_variable(objective=lambda x: (x - 2) ** 2, **options):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=0.5, **options)
+    model.cost = pyo.Objective(expr=objective(model.x))
+    return model
+
+
+def rosenbrock():
+    model = one_variable()
+    model.y = pyo.Var(initialize=-3)
+    model.cost.expr += 100 * (model.y - model.x**2) ** 2
+    return model
+
+
+def script(path, body):
+    path.parent.mkdir(exist_ok=True, parents=True)
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return path
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_dual_is_the_slope_of_the_optimum_against_its_bound(solver, sign, capfd):
+    model = pyo.ConcreteModel()
+    x = model.x = pyo.Var(range(7), initialize=0)
+    x[0].setlb(1)
+    x[1].setub(-2)
+    model.equal = pyo.Constraint(expr=x[2] + x[3] == 6)
+    model.above = pyo.Constraint(expr=x[4] >= 4)
+    model.between = pyo.Constraint(expr=(-9, x[5], -5))
+    model.slack = pyo.Constraint(expr=x[6] <= 1)
+    model.cost = pyo.Objective(expr=sign * sum(each**2 for each in x.values()), sense=sign)
+    for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
+        model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+
+    solution = solve(model, solver=solver)
+
+    assert (solution.status, solution.objective) == ("optimal", near(sign * 64))
+    assert solution.iterations > 0
+    assert [each.value for each in x.values()] == near([1, -2, 3, 3, 4, -5, 0])
+    assert x[0].value >= 1 and x[1].value <= -2
+    rows = (model.equal, model.above, model.between, model.slack)
+    assert [sign * model.dual[row] for row in rows] == near([6, 8, -10, 0])
+    assert [sign * model.ipopt_zL_out[x[0]], sign * model.ipopt_zU_out[x[1]]] == near([2, -4])
+    assert (model.cost.sense, pyo.value(model.cost)) == (sign, near(sign * 64))
+    assert capfd.readouterr() == ("", "")
+
+
+def test_blocks_parameters_and_fixed_or_inactive_parts(solver):
+    model = one_variable(lambda x: x**2)
+    model.target = pyo.Param(initialize=2, mutable=True)
+    model.held = pyo.Var(initialize=3, within=pyo.Integers)
+    model.held.fix()
+    model.unused = pyo.Var(initialize=7)
+    model.cell = pyo.Block()
+    model.cell.y = pyo.Var()
+    model.cell.named = pyo.Expression(expr=model.held * model.x - model.cell.y)
+    model.cell.link = pyo.Constraint(expr=model.cell.named == pyo.sqrt(model.target))
+    model.cell.floor = pyo.Constraint(expr=model.cell.y >= 2 * model.target)
+    model.trivial = pyo.Constraint(expr=model.held <= 5)
+    model.off = pyo.Constraint(expr=model.x == 100)
+    model.off.deactivate()
+    model.spare = pyo.Block()
+    model.spare.rule = pyo.Constraint(expr=model.x == -100)
+    model.spare.deactivate()
+    for target in (4, 9):
+        model.target = target
+        solve(model, solver=solver)
+        assert model.x.value == near((2 * target + math.sqrt(target)) / 3)
+    assert (model.held.value, model.unused.value) == (3, 7)
+
+
+def test_a_long_sum_in_a_constraint(solver):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(100), initialize=0.05)
+    model.ball = pyo.Constraint(expr=2 * sum(x**2 for x in model.x.values()) + 1 <= 9)
+    model.cost = pyo.Objective(expr=pyo.quicksum(model.x.values()) + 5, sense=pyo.maximize)
+    assert solve(model, solver=solver).objective == near(25)
+
+
+def test_models_without_an_objective_or_without_unknowns(solver):
+    model = one_variable()
+    model.cost.deactivate()
+    model.x.setlb(0)
+    model.root = pyo.Constraint(expr=model.x**2 == 2)
+    assert solve(model, solver=solver).objective == 0
+    assert model.x.value == near(math.sqrt(2))
+    model = one_variable()
+    model.x.fix(5)
+    assert solve(model, solver=solver).objective == 9
+
+
+@pytest.mark.parametrize("fault", ["curved", "fixed", "crossed"])
+def test_an_infeasible_model_is_left_as_it_was(solver, fault):
+    model = one_variable()
+    if fault == "crossed":
+        model.x.bounds = 1, 0
+    else:
+        model.limit = pyo.Constraint(expr=pyo.exp(model.x) + model.x**2 <= -1)
+        model.x.fixed = fault == "fixed"
+    with pytest.raises(InfeasibleError):
+        solve(model, solver=solver)
+    assert model.x.value == 0.5
+
+
+def test_other_failures_say_why(solver, capfd):
+    model = rosenbrock()
+    with pytest.raises(SolverError, match=r"maximum.*iterations") as caught:
+        solve(model, solver=solver, options={"max_iter": 1})
+    assert not isinstance(caught.value, InfeasibleError)
+    assert model.x.value == 0.5
+    with pytest.raises(SolverError, match="invalid number|error in step"):
+        solve(one_variable(lambda x: pyo.log(x - 1)), solver=solver)
+    assert capfd.readouterr() == ("", "")
+    with pytest.raises(SolverError, match="max_itre"):
+        solve(model, solver=solver, options={"max_itre": 1})
+    model.empty = pyo.Param(mutable=True)
+    model.limit = pyo.Constraint(expr=model.empty * model.x <= 1)
+    with pytest.raises(SolverError, match="empty"):
+        solve(model, solver=solver)
+
+
+def test_an_acceptable_point_is_called_so(solver):
+    loose = {"tol": 1e-30, "acceptable_tol": 1e-2, "acceptable_iter": 1}
+    assert solve(one_variable(lambda x: x**4), solver=solver, options=loose).status == "acceptable"
+
+
+def test_what_ipopt_cannot_solve_is_refused():
+    model = one_variable()
+    model.x.domain = pyo.Integers
+    with pytest.raises(SolverError, match="x is discrete"):
+        solve(model)
+    model = one_variable()
+    model.second = pyo.Objective(expr=model.x)
+    with pytest.raises(SolverError, match="one objective"):
+        solve(model)
+
+
+def test_progress_is_logged(solver, monkeypatch, caplog):
+    monkeypatch.setattr(answers, "SECONDS_BETWEEN_REPORTS", 0)
+    with caplog.at_level(logging.INFO, "ecmblocks"):
+        solve(rosenbrock(), solver=solver)
+    assert "IPOPT iteration 2: objective" in caplog.text
+
+
+def test_ctrl_c_stops_the_solve(solver, monkeypatch):
+    seen = []
+
+    def press(self, iteration, objective):
+        seen.append(iteration)
+        if iteration == 2:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(answers.Progress, "report", press)
+    model, handler = rosenbrock(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(model, solver=solver)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert (max(seen), model.x.value) == (2, 0.5)
+
+
+@needs_posix
+@pytest.mark.parametrize(
+    ("body", "reason"),
+    [
+        ("kill -9 $$", "killed by signal 9"),
+        ("echo libgfortran is missing; exit 127", "libgfortran is missing"),
+        (r"printf 'Ipopt\n\nOptions\n3\n1\n' > problem.sol", "no whole solution"),
+    ],
+)
+def test_an_executable_that_dies(tmp_path, body, reason):
+    with pytest.raises(SolverError, match=reason):
+        solve(one_variable(), solver=script(tmp_path / "ipopt", body))
+
+
+@needs_posix
+def test_the_order_of_routes(tmp_path, monkeypatch, executable):
+    monkeypatch.delenv("ECMBLOCKS_IPOPT", raising=False)
+    monkeypatch.setenv("IDAES_DATA", str(tmp_path / "idaes"))
+    monkeypatch.setenv("PATH", str(tmp_path / "path"))
+    for absent, advice in [("idaes", "get-extensions"), ("path", "on PATH"), ("casady", "mean 'casadi'")]:
+        with pytest.raises(SolverError, match=advice):
+            solve(one_variable(), solver=absent)
+    assert "casadi" in solve(one_variable()).solver
+    script(tmp_path / "path" / "ipopt", f'exec "{executable}" "$@"')
+    assert "on PATH" in solve(one_variable()).solver
+    script(tmp_path / "idaes" / "bin" / "ipopt", f'exec "{executable}" "$@"')
+    assert "IDAES" in solve(one_variable()).solver
+    monkeypatch.setenv("ECMBLOCKS_IPOPT", "casadi")
+    assert "casadi" in solve(one_variable()).solver
+    assert "on PATH" in solve(one_variable(), solver="path").solver
