@@ -9,6 +9,8 @@ from .blocks.tables import Arrhenius as Arrhenius
 from .blocks.tables import Table as Table
 from .diagrams.diagram import Diagram as Diagram
 from .diagrams.loading import load as load
+from .diagrams.packs import in_parallel as in_parallel
+from .diagrams.packs import in_series as in_series
 from .diagrams.series import Series as Series
 from .studies.estimation import estimate as estimate
 from .studies.estimation import kalman_filter as kalman_filter

@@ -1,4 +1,4 @@
-"""Blocks that find the current which gives a demanded power or voltage."""
+"""Blocks that find the current which gives a demanded power or voltage, or suits a load."""
 
 from dataclasses import replace
 
@@ -56,3 +56,11 @@ class VoltageDrive(Wrapper):
     def flatten(self) -> Equations:
         cell = self.cell.equations()
         return _driven(cell, "setpoint", "V", cell.wires["voltage"] - symbol("setpoint"))
+
+
+class ResistanceDrive(Wrapper):
+    """Draws the current that `cell` sends through a resistor, whose value is the input `load`."""
+
+    def flatten(self) -> Equations:
+        cell = self.cell.equations()
+        return _driven(cell, "load", "ohm", cell.wires["voltage"] - symbol("load") * symbol("current"))
