@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,17 +42,22 @@ def add_reader_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_data(paths: str | Sequence[str], args: argparse.Namespace) -> "pd.DataFrame":
-    """Read one test, from one file or from its parts in order."""
-    from ecmblocks.studies.records import read
+def reader_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags as keyword arguments of `read`."""
 
     def merged(given: list[dict[str, str]] | None) -> dict[str, str] | None:
         return {name: value for pairs in given for name, value in pairs.items()} if given else None
 
-    return read(
-        paths if isinstance(paths, str) or len(paths) != 1 else paths[0],
-        columns=merged(args.columns),
-        units=merged(args.units),
-        sign=args.sign,
-        sheet=args.sheet,
-    )
+    return {
+        "columns": merged(args.columns),
+        "units": merged(args.units),
+        "sign": args.sign,
+        "sheet": args.sheet,
+    }
+
+
+def read_data(paths: str | Sequence[str], args: argparse.Namespace) -> "pd.DataFrame":
+    """Read one test, from one file or from its parts in order."""
+    from ecmblocks.studies.records import read
+
+    return read(paths, **reader_options(args))

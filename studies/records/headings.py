@@ -1,0 +1,214 @@
+"""What a column's heading says that it holds, and in which unit."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from ecmblocks.studies.records.units import find_unit, is_unit, squash
+
+# The roles that a column can play, each with the kind of its unit.
+KINDS = {
+    "time": "time",
+    "step_time": "time",
+    "date": "time",
+    "current": "current",
+    "charge_current": "current",
+    "discharge_current": "current",
+    "voltage": "voltage",
+    "power": "power",
+    "temperature": "temperature",
+    "ambient": "temperature",
+    "counter": "charge",
+    "charged": "charge",
+    "discharged": "charge",
+    "state": "",
+    "step": "",
+    "bridged": "",
+}
+CLOCKS = ("time", "step_time", "date")
+LOADS = ("current", "discharge_current", "charge_current", "power")
+OWN_NAMES = {
+    "time": "time_s",
+    "current": "current_a",
+    "voltage": "voltage_v",
+    "temperature": "temperature_c",
+    "ambient": "ambient_c",
+    "power": "power_w",
+    "counter": "discharged_ah",
+    "bridged": "bridged",
+}
+
+_CELL = "(cell|battery|batt|bat|terminal|measured|meas|actual|act|pack|zell|zellen)"
+_CURRENT = "(current|curr|cur|strom|stromstärke|courant|corriente|corrente|stroom|电流|電流|전류|ток)"
+_VOLTAGE = "(voltage|volt|potential|spannung|tension|tensión|tensione|voltaje|电压|電圧|電壓|전압|напряжение)"
+_TEMPERATURE = "(temperature|temperatur|temperatura|température|temp|温度|온도|температура)"
+_AIR = "(ambient|amb|chamber|environment|env|air|oven|room|umgebungs?|kammer|环境)"
+_CAPACITY = "(capacity|capacitance|cap|q|ah|amphours?|kapazität|容量)"
+_IN, _OUT = (
+    "(charge|charging|charged|chg|cha|ch|充电)",
+    "(discharge|discharging|discharged|dchg|dch|dis|放电)",
+)
+
+# Patterns for a heading without its unit, spaces and punctuation. Within a role, earlier is better.
+# A pattern that ends in `!` counts only beside a unit: `Step` is an index, and `Step (Sec)` a time.
+_NAMES = {
+    "time": [
+        "(test|total|cumulative|cum|prog|program|run|elapsed|experiment)(time|duration)|time(elapsed|total)"
+        "|elapsed|(test|prog|programm|gesamt|lauf|versuchs)zeit|总时间|测试时间|累计时间",
+        "(test|total)!",
+        "time|zeit|temps|tiempo|tempo|tijd|时间|時間|시간|время",
+        "t|(relative|rel)time|timerel|相对时间",
+        "duration!",
+    ],
+    "step_time": ["step(time|duration)|tstep|timeinstep|statetime|schritt(zeit|dauer)|工步时间", "step!"],
+    "date": [
+        "date(and)?time|timestamp|(dpt|real|absolute|abs|system|clock|unix|epoch|local|utc)time(stamp)?"
+        "|dpt|epoch|zeitstempel|datumzeit|绝对时间|实际时间",
+        "date|datum|日期",
+    ],
+    "current": [f"{_CELL}?({_CURRENT}|i){_CELL}?", f"im|(load|applied|avg|average|mean|main){_CURRENT}|iapp"],
+    "charge_current": [f"{_IN}{_CURRENT}|({_CURRENT}|i){_IN}"],
+    "discharge_current": [f"{_OUT}{_CURRENT}|({_CURRENT}|i){_OUT}"],
+    "voltage": [f"{_CELL}?({_VOLTAGE}|u|v){_CELL}?|ecell", "eweece", "ewe|vf|vt|vterm", "e!"],
+    "power": [f"{_CELL}?(power|leistung|puissance|功率){_CELL}?|power(demand|profile)", "p!"],
+    "ambient": [f"(aux)?({_AIR}({_TEMPERATURE}|t)|({_TEMPERATURE}|t){_AIR})\\d*|ambient|tf", f"{_AIR}!"],
+    "temperature": [
+        f"({_CELL}|surface|surf|skin|can)+({_TEMPERATURE}|t)t?\\d*|({_TEMPERATURE}|t)({_CELL}|surface|surf)\\d*",
+        f"(aux|log|ev)?{_TEMPERATURE}t?\\d*|ts\\d+|t\\d+|thermocouple\\d*",
+        f"(t|ts|tc\\d*|aux\\d*|aux.*{_TEMPERATURE}.*)!",
+    ],
+    "counter": [
+        "net(capacity|charge)|qq[o0]|ah(accu|bal|akku)?|amph(ou)?rs?",
+        f"{_CAPACITY}|ahstep|stepcapacity|qchargedischarge|(charge|ladung)",
+    ],
+    "charged": [f"{_IN}{_CAPACITY}|{_CAPACITY}{_IN}", "charged?!"],
+    "discharged": [f"{_OUT}{_CAPACITY}|{_CAPACITY}{_OUT}", "discharged?!"],
+    "state": [
+        "(step|work)?(state|status|type|mode|name)|md|command|direction|zustand|状态|工步类型|工步状态|step|phase"
+    ],
+    "step": ["step(index|id|number|no|count)?|ns|line|schritt|工步号"],
+    "bridged": ["bridged"],
+}
+# The rank of a column that only its unit identifies, as in a language that the patterns lack.
+BY_UNIT = 9
+_NOT_A_MEASUREMENT = re.compile(
+    "set|soll|lim|max|min|range|control|aux|start|end|ref|ocv|open|delta|offset|step|cycle|anode|cathode|error"
+    "|^d[tuvi]$|interval|period|^ece$"
+)
+_PATTERNS = [
+    (role, rank, re.compile(pattern.removesuffix("!")), pattern.endswith("!"))
+    for role, patterns in _NAMES.items()
+    for rank, pattern in enumerate(patterns)
+]
+_BRACKETS = re.compile(r"(.*)[(\[{<]([^()\[\]{}<>]*)[)\]}>](.*)", re.DOTALL)
+
+
+class Meaning(NamedTuple):
+    """One thing that a heading may name. `unit` is None where the heading states none."""
+
+    role: str
+    rank: int
+    unit: str | None
+
+
+def _splits(heading: str) -> Iterator[tuple[str, str]]:
+    """Ways to cut a heading into a name and a unit, the most explicit first."""
+    heading = unicodedata.normalize("NFKC", heading).strip()
+    if bracketed := _BRACKETS.fullmatch(heading):
+        yield bracketed[1] + bracketed[3], bracketed[2]
+    for gap in re.finditer(r" in |[/#,_ .-]", heading, re.IGNORECASE):
+        yield heading[: gap.start()], heading[gap.end() :]
+
+
+def stated_unit(heading: str, kind: str) -> str | None:
+    """The unit of this kind that a heading states."""
+    texts = [*(text for _, text in _splits(heading)), heading]
+    return next((unit for text in texts if (unit := find_unit(text, kind))), None)
+
+
+def _named(name: str, unit_text: str | None) -> list[Meaning]:
+    found = []
+    for role, rank, pattern, needs_unit in _PATTERNS:
+        if not pattern.fullmatch(name):
+            continue
+        unit = find_unit(unit_text, KINDS[role]) if unit_text else None
+        # `T (?)` is a degree sign that the export lost, and `Date (UTC)` or `Step / 1` needs no unit.
+        lost_degree = KINDS[role] == "temperature" and not is_unit(unit_text or "") and name != "t"
+        free = role in ("date", "step") and not is_unit(unit_text or "")
+        if unit or (not needs_unit and (unit_text is None or free or lost_degree)):
+            found.append(Meaning(role, rank, unit))
+    return found
+
+
+@lru_cache(maxsize=4096)
+def meanings(heading: str) -> tuple[Meaning, ...]:
+    """Everything that a heading may name: usually one thing, or nothing."""
+    if len(heading) > 100:
+        return ()
+    name = squash(heading)
+    splits = [(squash(before), after) for before, after in _splits(heading)]
+    for before, after in splits:
+        if is_unit(after) and (found := _named(before, after)):
+            return tuple(found)
+    for role in ("current", "voltage", "power", "time", "counter"):
+        if (unit := find_unit(name, KINDS[role])) and name not in ("c", "d", "ns", "na", "std", "min"):
+            return (Meaning(role, 0 if len(name) > 1 or name == "v" else 1, unit),)  # `Amps`, `mV`
+    if found := _named(name, None):
+        return tuple(meaning._replace(unit=_unit_in_name(name, meaning.role)) for meaning in found)
+    for length in range(1, min(len(name), 8)):  # `TimeSec`, `CurrentmA`
+        if len(name) - length > 2 and is_unit(name[-length:]):
+            found = [meaning for meaning in _named(name[:-length], name[-length:]) if meaning.unit]
+            if found:
+                return tuple(found)
+    if _BRACKETS.fullmatch(heading) and splits and (found := _named(*splits[0])):
+        return tuple(found)
+    for before, after in splits:
+        for role in ("current", "voltage", "time"):
+            per_something = "/" in after or re.match(r"d[a-z]/", heading.lower())
+            unit = None if per_something else find_unit(after, KINDS[role])
+            if unit and not _NOT_A_MEASUREMENT.search(before) and squash(after) not in ("ns", "std", "d"):
+                return (Meaning(role, BY_UNIT, unit),)
+    return ()
+
+
+def _unit_in_name(name: str, role: str) -> str | None:
+    """Names such as `chgAh` and `AhAccu` carry their unit inside them."""
+    return "Ah" if KINDS[role] == "charge" and re.search("^ah|ah$", name) else None
+
+
+def own_name(heading: str) -> str:
+    """The package's name for a column that has one, in any letter case, or else the heading itself."""
+    plain = heading.strip().lower()
+    return plain if plain in OWN_NAMES.values() else heading
+
+
+def are_own(headings: Sequence[str]) -> bool:
+    """Whether a table has the package's own column names, so that nothing about it is left to infer."""
+    names = {own_name(heading) for heading in headings}
+    if "time_s" not in names or not names & {"current_a", "power_w"}:
+        return False
+    absent = {role for role in ("current", "voltage") if OWN_NAMES[role] not in names}
+    return not absent or not any(
+        meaning.role in absent and meaning.rank < BY_UNIT for name in names for meaning in meanings(name)
+    )
+
+
+# Each of these writes discharge as negative, if it writes a sign at all.
+_MAKERS = {
+    "Battery Data Format": r"\|(test time / s|test_time_second)\|",
+    "BaSyTec": r"basytec|\|dataset\|.*\|command\|",
+    "BioLogic": r"[eb][ct]-lab|\|<?(ewe|ecell)>?/m?v\|",
+    "Novonix": r"novonix|\|run time \(h\)\|.*\|potential \(v\)\|",
+    "Maccor": r"maccor|\|(rec#?|cyc#)\|.*\|es\||\|dpt time\|",
+    "Digatron": r"digatron|\|(prog time|program duration|ahaccu|whaccu)",
+    "Neware": r"neware|\|(datapoint|record id|record index|数据序号|记录序号)\||h:min:s\.ms",
+    "Arbin": r"arbin|\|data[ _]point\||(?=.*\|step[ _]index\|)(?=.*\|date_?time\|).*\|test[ _]time",
+}
+
+
+def maker(headings: Sequence[str], preamble: str) -> str | None:
+    """The cycler or standard whose marks a table bears."""
+    marks = f"|{'|'.join(heading.strip() for heading in headings)}| {preamble[:5000]}".lower()
+    return next((name for name, pattern in _MAKERS.items() if re.search(pattern, marks[:8000])), None)

@@ -1,0 +1,204 @@
+"""A table's columns as numbers in the package's units, with the rows that are not data left out."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ecmblocks.blocks.errors import DataError
+from ecmblocks.studies.records import cells, clocks
+from ecmblocks.studies.records.headings import BY_UNIT, KINDS, LOADS, are_own
+from ecmblocks.studies.records.options import Account, Column, Options, counted, option
+from ecmblocks.studies.records.tables import Table, merit, unrecognised
+from ecmblocks.studies.records.units import symbols
+
+_TOTAL = r"(?i)^\s*(grand )?(totals?|sum|summe|mean|average|avg|min|max|minimum|maximum|gesamt|合计)\W*$"
+
+
+class Measured(NamedTuple):
+    """A column as numbers. `unit` is None if nothing stated one."""
+
+    column: Column
+    values: np.ndarray
+    unit: str | None
+
+
+class Measurements:
+    """Reads a table's columns on demand. `clock`, `load` and `voltage` are read at once."""
+
+    def __init__(self, table: Table, options: Options, account: Account) -> None:
+        if not merit(table.headings, options):
+            raise unrecognised(table.name, table.headings, options)
+        self.table, self.options, self.account = table, options, account
+        self.own = are_own(table.headings)
+        self.found = options.candidates(table.headings)
+        # A column that only its unit suggests yields to any that is named.
+        if self.found.keys() & {"charge_current", "discharge_current"} and (
+            "current" not in self.found or self.found["current"][0].rank == BY_UNIT
+        ):
+            self.found.pop("current", None)
+        self.load_role = next(role for role in LOADS if role in self.found)
+        self._check_rows()
+        self.mark = cells.decimal_mark(
+            table.columns[column.position]
+            for role, columns in self.found.items()
+            for column in columns[:1]
+            if KINDS[role] and role != "date"
+        )
+        self.clock = clocks.read_clock(table, self.found, options, self.mark)
+        self.load = self._load()
+        self.voltage = self._only("voltage") if "voltage" in self.found else None
+        self._keep_data_rows()
+
+    def _check_rows(self) -> None:
+        if not len(self.table.lines):
+            raise DataError(f"{self.table.name} has headings but no rows of data.")
+
+    def read(self, role: str, column: Column) -> Measured:
+        """One column in the package's unit."""
+        unit = self.options.units.get(role) or column.unit
+        if not unit and role in ("charged", "discharged"):
+            unit = self.options.units.get("counter")
+        return Measured(
+            column, *cells.numbers(self.table.columns[column.position], KINDS[role], unit, self.mark)
+        )
+
+    def used(self, role: str, column: Column, unit: str | None) -> None:
+        """Enter in the account that a column played a role."""
+        self.account.columns[role] = (column.heading, unit or "".join(symbols(KINDS[role])[:1]))
+        if column.rank == BY_UNIT:
+            self.account.doubt(
+                f"took '{column.heading}' as the {role}, by its unit alone. Confirm or change that with "
+                f"{option('columns', 'HEADING', role)}"
+            )
+
+    def _only(self, role: str) -> Measured:
+        """The column for a role that two different columns must not claim equally."""
+        best = self.found[role][0]
+        rivals = [self.read(role, column) for column in self.found[role] if column.rank == best.rank]
+        rivals = [
+            rival for rival in rivals if len(rivals) == 1 or np.nan_to_num(rival.values).any()
+        ] or rivals
+        for rival in rivals[1:]:
+            scale = np.nan_to_num(np.abs(rival.values)).max()
+            if not np.allclose(rival.values, rivals[0].values, atol=1e-3 * scale, equal_nan=True):
+                first, second = rivals[0].column, rival.column
+                raise DataError(
+                    f"{self.table.name}: both '{first.heading}' (column {first.position + 1}) and "
+                    f"'{second.heading}' (column {second.position + 1}) could be the {role}. Choose with "
+                    f"{option('columns', str(first.position + 1), role)}."
+                )
+        return rivals[0]
+
+    def _load(self) -> Measured:
+        load = self._only(self.load_role)
+        if self.load_role == "discharge_current" and "charge_current" in self.found:
+            charge = self._only("charge_current")
+            self.used("charge_current", charge.column, charge.unit)
+            net = np.abs(np.nan_to_num(load.values)) - np.abs(np.nan_to_num(charge.values))
+            return load._replace(
+                values=np.where(np.isnan(load.values) & np.isnan(charge.values), np.nan, net)
+            )
+        return load
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Go on with only these rows, in this order."""
+        self.table = self.table.only(rows)
+        self.clock = self.clock._replace(seconds=self.clock.seconds[rows])
+        self.load = self.load._replace(values=self.load.values[rows])
+        self.voltage = self.voltage and self.voltage._replace(values=self.voltage.values[rows])
+
+    def _keep_data_rows(self) -> None:
+        """Leave out empty rows, messages, repeated headings and totals."""
+        table, seconds = self.table, self.clock.seconds
+        timed, loaded = ~np.isnan(seconds), ~np.isnan(self.load.values)
+        is_data = timed & loaded
+        if not is_data.all():
+            self._check_readable(self.clock.column, timed, "a time")
+            self._check_readable(self.load.column, loaded, "a number")
+            sensed = ~np.isnan(self.voltage.values) if self.voltage else np.zeros_like(timed)
+            whole = np.flatnonzero(is_data)
+            if not len(whole):
+                raise DataError(f"{table.name} has no row with both a time and a {self.load_role}.")
+            # A row that lost cells is still a sample if what it has left fits between its neighbours.
+            rows = np.flatnonzero(~is_data)
+            after = np.searchsorted(whole, rows)
+            earlier, later = seconds[whole[np.maximum(after - 1, 0)]], seconds[whole[after % len(whole)]]
+            inside = (after > 0) & (after < len(whole))
+            untimed = loaded[rows] & (sensed[rows] | (self.voltage is None))
+            untimed &= inside | (after == 0) | cells.is_blank(self._cells(self.clock.column, rows))
+            between = inside & (earlier <= seconds[rows]) & (seconds[rows] <= later)
+            is_data[rows] = (timed[rows] & sensed[rows]) | untimed | between
+        last = np.arange(max(len(seconds) - 10, 0), len(seconds))
+        if not self.own:
+            is_data[last] &= ~cells.matches(cells.as_text(cells.take(table.columns[0], last)), _TOTAL)
+        if is_data.all():
+            return
+        rows = np.flatnonzero(~is_data)
+        filled = np.zeros(len(rows), dtype=bool)
+        for column in table.columns.values():
+            filled |= ~cells.is_blank(cells.take(column, rows))
+        if filled.any():
+            measured = (timed | loaded)[rows[filled]] & (rows[filled] < last[0])
+            report = self.account.doubt if measured.any() else self.account.note
+            report(
+                f"left out {counted(filled.sum(), 'row')} without data, first {table.place(rows[filled][0])}"
+            )
+        self.keep(np.flatnonzero(is_data))
+        self._check_rows()
+
+    def _cells(self, column: Column, rows: np.ndarray) -> cells.Cells:
+        return cells.take(self.table.columns[column.position], rows)
+
+    def _first_unreadable(self, column: Column, rows: np.ndarray) -> tuple[np.ndarray, str]:
+        """Of some rows without a value, those that hold something else, and the first as a message shows it."""
+        rows = rows[~cells.is_blank(self._cells(column, rows))]
+        if not len(rows):
+            return rows, ""
+        text = cells.as_text(self._cells(column, rows[:1]))[0].as_py()
+        return rows, f"'{text.strip()[:40]}' at {self.table.place(rows[0])}"
+
+    def _check_readable(self, column: Column, readable: np.ndarray, what: str) -> None:
+        rows, first = self._first_unreadable(column, np.flatnonzero(~readable))
+        if len(rows) > readable.sum() / 2:
+            raise DataError(f"{self.table.name}: '{column.heading}' holds {first}, which is not {what}.")
+
+    def report_missing(self, column: Column, values: np.ndarray, remedy: str, *, grave: bool) -> np.ndarray:
+        """Say how many of a column's samples are missing and what is done about it. Returns their rows."""
+        rows = np.flatnonzero(np.isnan(values))
+        if len(rows):
+            unreadable, first = self._first_unreadable(column, rows)
+            report = self.account.doubt if grave or len(unreadable) else self.account.note
+            report(
+                f"'{column.heading}' has no usable value in {counted(len(rows), 'row')}, "
+                f"first {first or f'at {self.table.place(rows[0])}'}: {remedy}"
+            )
+        return rows
+
+    def new_step(self) -> np.ndarray | None:
+        """Whether the cycler's step changes in each interval, if the table says."""
+        if "step" not in self.found or len(self.table.lines) < 2:
+            return None
+        steps = self.table.columns[self.found["step"][0].position]
+        if cells.is_numeric(steps):
+            return np.abs(np.diff(steps.astype(float))) > 0
+        steps = cells.as_text(steps)
+        changes = pc.not_equal(steps[1:], steps[:-1]).fill_null(False).to_numpy()
+        return None if changes.all() else changes  # one that changes in every row numbers the rows
+
+
+def interpolated(values: np.ndarray, along: np.ndarray | None = None) -> np.ndarray:
+    """Values with each NaN filled from its neighbours."""
+    missing = np.isnan(values)
+    if not missing.any() or missing.all():
+        return values
+    along = np.arange(len(values)) if along is None else along
+    return np.where(missing, np.interp(along, along[~missing], values[~missing]), values)
+
+
+def held(values: np.ndarray) -> np.ndarray:
+    """Values with each NaN replaced by the value before it."""
+    known = ~np.isnan(values)
+    if known.all():
+        return values
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), np.argmax(known)))]

@@ -1,0 +1,135 @@
+"""The options that settle an ambiguous file, and the account of how a file was read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ecmblocks.blocks.errors import DataError, suggest
+from ecmblocks.studies.records.headings import KINDS, OWN_NAMES, are_own, meanings, own_name, stated_unit
+from ecmblocks.studies.records.units import find_unit, squash, symbols
+
+SIGNS = {"discharge-positive": 1, "discharge-negative": -1}
+
+
+def option(name: str, value: str, role: str | None = None) -> str:
+    """An option as a message shows it, for the command line and for Python."""
+    if role:
+        return f"--{name} {role}={value} (in Python, {name}={{'{role}': '{value}'}})"
+    return f"--{name} {value} (in Python, {name}='{value}')"
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 row`, `2,000 rows`."""
+    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("ch") else "s")
+
+
+class Column(NamedTuple):
+    """A column that may play a role. A lower rank is a better claim."""
+
+    position: int
+    heading: str
+    rank: int
+    unit: str | None
+
+
+def _by_role(given: Mapping | None, name: str) -> dict:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise DataError(f"{name} must be a mapping, such as {name}={{'time': ...}}, and not {given!r}.")
+    aliases = {own: role for role, own in OWN_NAMES.items()}
+    by_role = {aliases.get(str(key).lower(), str(key).lower()): value for key, value in given.items()}
+    for role in by_role.keys() - KINDS.keys():
+        raise DataError(f"--{name} ({name}=) names '{role}', which is not a quantity. {suggest(role, KINDS)}")
+    return by_role
+
+
+class Options:
+    """The caller's choices, checked."""
+
+    def __init__(
+        self,
+        columns: Mapping[str, str | int | None] | None = None,
+        units: Mapping[str, str] | None = None,
+        sign: str | None = None,
+        sheet: str | int | Sequence[str | int] | None = None,
+    ) -> None:
+        self.columns = {
+            role: None if str(heading).lower() == "none" else str(heading)
+            for role, heading in _by_role(columns, "columns").items()
+        }
+        self.units: dict[str, str] = {}
+        for role, text in _by_role(units, "units").items():
+            if not (unit := find_unit(str(text), KINDS[role])):
+                hint = suggest(text, symbols(KINDS[role]))
+                raise DataError(f"--units (units=): '{text}' is not a unit of {role}. {hint}")
+            self.units[role] = unit
+        if sign is not None and str(sign) not in SIGNS:
+            raise DataError(f"--sign (sign=) is {' or '.join(SIGNS)}, and not '{sign}'.")
+        self.sign = SIGNS[sign] if sign else None
+        several = isinstance(sheet, list | tuple)
+        self.sheets = [] if sheet is None else list(map(str, sheet)) if several else [str(sheet)]  # type: ignore[arg-type]
+
+    def position(self, role: str, headings: Sequence[str]) -> int | None:
+        """Where the column chosen for a role stands: by heading, or else by its number from 1."""
+        chosen = str(self.columns[role])
+        for spell in (str.strip, squash):
+            spelled = [spell(heading) for heading in headings]
+            if spell(chosen) and spell(chosen) in spelled:
+                return spelled.index(spell(chosen))
+        return int(chosen) - 1 if chosen.isdecimal() and 0 < int(chosen) <= len(headings) else None
+
+    def candidates(self, headings: Sequence[str]) -> dict[str, list[Column]]:
+        """The columns that may play each role, best first."""
+        chosen = {role: self.position(role, headings) for role, given in self.columns.items() if given}
+        # Choosing one clock, load or counter rules out the others, which would compete with it.
+        closed = set(self.columns)
+        if chosen.keys() & {"step_time", "date"}:
+            closed.add("time")
+        if chosen.keys() & {"charge_current", "discharge_current"}:
+            closed.add("current")
+        if chosen.keys() & {"charged", "discharged"}:
+            closed.add("counter")
+        if "counter" in self.columns:
+            closed |= {"charged", "discharged"}
+        own = are_own(headings)
+        found: dict[str, list[Column]] = {}
+        for position, heading in enumerate(headings):
+            for role in (role for role, place in chosen.items() if place == position):
+                found[role] = [Column(position, heading, 0, stated_unit(heading, KINDS[role]))]
+            if position in chosen.values():
+                continue
+            if own:
+                roles = [role for role, name in OWN_NAMES.items() if name == own_name(heading)]
+                claims = [(role, 0, stated_unit(heading, KINDS[role])) for role in roles]
+            else:
+                claims = list(meanings(heading))
+            for role, rank, unit in claims:
+                if role not in closed:
+                    found.setdefault(role, []).append(Column(position, heading, rank, unit))
+        for columns in found.values():
+            columns.sort(key=lambda column: (column.rank, column.unit is None, column.unit != "s"))
+        return found
+
+
+@dataclass
+class Account:
+    """What was understood of a record, and what was done to it."""
+
+    format: str = ""
+    sign: str = ""
+    # For each role: the heading of the column that played it, and the unit that it was read in.
+    columns: dict[str, tuple[str, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Record a repair or an inference."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def doubt(self, text: str) -> None:
+        """Record one that may be wrong, of which the user is warned."""
+        if text not in self.notes:
+            self.doubts.append(text)
+        self.note(text)

@@ -1,0 +1,159 @@
+"""`read`: a test as a frame with the package's column names, from whatever holds it."""
+
+import logging
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.errors import DataError, EcmWarning
+from ecmblocks.diagrams.files import FilePath
+from ecmblocks.studies.records.headings import OWN_NAMES, are_own
+from ecmblocks.studies.records.options import Account, Options, counted
+
+Source = FilePath | pd.DataFrame | Mapping[str, Any] | Sequence[FilePath | pd.DataFrame]
+
+_MEASURED = frozenset(OWN_NAMES.values()) - {"bridged"}
+_log = logging.getLogger(__name__)
+
+
+def _has_own_names(frame: pd.DataFrame) -> bool:
+    names = frame.columns.tolist()
+    present = _MEASURED.intersection(names)
+    if "time_s" not in present or not present & {"current_a", "power_w"} or not frame.columns.is_unique:
+        return False
+    return present >= {"current_a", "voltage_v"} or are_own(list(map(str, names)))
+
+
+def _as_floats(name: str, column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "mM":
+        raise DataError(f"The frame's {name} holds dates or durations. Name it 'time', or give seconds.")
+    try:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        row = int(np.argmax(pd.to_numeric(column.astype(str), errors="coerce").isna() & column.notna()))
+        raise DataError(f"Row {row} of the frame has {name} = {column.iloc[row]!r}, not a number.") from None
+
+
+def _own_arrays(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The checked columns of a frame with the package's names, and which had to be converted to floats."""
+    columns, converted = {}, []
+    for name, column in frame.items():
+        columns[name] = values = column.to_numpy()
+        if name in _MEASURED and (values.dtype != np.float64 or column.dtype != np.float64):
+            columns[name] = _as_floats(name, column)
+            converted.append(name)
+    time, load = columns["time_s"], "current_a" if "current_a" in columns else "power_w"
+    if not len(time):
+        raise DataError("The frame has no rows.")
+    # NaN fails every comparison, so one pass over the times finds it too.
+    if (time[1:] >= time[:-1]).all() and np.isfinite(time[-1] - time[0]) and np.isfinite(columns[load]).all():
+        return columns, converted
+    for name in ("time_s", load):
+        for row in np.flatnonzero(~np.isfinite(columns[name])):
+            raise DataError(f"Row {row} of the frame has {name} = {columns[name][row]}. Fill it or drop it.")
+    row = int(np.argmax(time[1:] < time[:-1])) + 1
+    raise DataError(
+        f"Row {row} of the frame steps back in time, from {time[row - 1]:g} s to {time[row]:g} s."
+    )
+
+
+def _join(frames: list[pd.DataFrame], account: Account) -> pd.DataFrame:
+    """Records from files of different layouts, end to end."""
+    shared = [name for name in frames[0] if all(name in frame for frame in frames)]
+    if not {"current_a", "power_w"} & set(shared):
+        raise DataError("Some parts of the test give a current and others only a power.")
+    for name in {name for frame in frames for name in frame} - {*shared, "bridged", "voltage_v"}:
+        account.note(f"left out {name}, which only some of the parts have")
+        frames = [frame.drop(columns=name, errors="ignore") for frame in frames]
+    for earlier, later in zip(frames, frames[1:], strict=False):
+        for name in {"time_s", "discharged_ah"} & set(shared):
+            later[name] = later[name] - later[name].iloc[0] + earlier[name].iloc[-1]
+    account.doubt("the parts have different columns, so each was taken to start as the one before ended")
+    joined = pd.concat(frames, ignore_index=True)
+    return joined.assign(bridged=joined["bridged"].eq(True)) if "bridged" in joined else joined
+
+
+def examine(source: Source, options: Options) -> tuple[pd.DataFrame, Account]:
+    """A record and the account of how it was read. Warns of what is doubtful, and logs nothing."""
+    from ecmblocks.studies.records import assembly, sources, tables
+
+    parts = list(source) if isinstance(source, list | tuple) else [source]
+    if not parts:
+        raise DataError("No data file was given.")
+    account, found, files = Account(), [], []
+    with np.errstate(all="ignore"):
+        for part in parts:
+            if isinstance(part, pd.DataFrame):
+                found.append(sources.frame_table("the frame", part, options, "frame"))
+            elif isinstance(part, str | os.PathLike):
+                files.append(os.fsdecode(part))
+                if files.count(files[-1]) > 1:
+                    raise DataError(f"{files[-1]} is given twice as a part of one test.")
+                found += sources.file_tables(files[-1], options, account)
+            else:
+                raise DataError(f"Data is a path, a list of paths or a frame, not {type(part).__name__}.")
+        if len(found) > 1:
+            account.note(f"joined {counted(len(found), 'part')} into one test")
+        alike = [tables.stack(list(group)) for _, group in groupby(found, lambda table: table.headings)]
+        frames = [assembly.assemble(table, options, account) for table in alike]
+    frame = frames[0] if len(frames) == 1 else _join(frames, account)
+    frame.attrs = {"source": " + ".join(files)} if files else {}
+    frame.attrs["notes"] = tuple(account.notes)
+    for doubt in account.doubts:
+        warnings.warn(f"{frame.attrs.get('source', 'The frame')}: {doubt}.", EcmWarning, stacklevel=3)
+    return frame, account
+
+
+def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(dict(columns))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The columns do not make a table: {error}.") from error
+
+
+def read(
+    source: Source,
+    *,
+    columns: Mapping[str, str | int | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    sign: str | None = None,
+    sheet: str | int | Sequence[str | int] | None = None,
+) -> pd.DataFrame:
+    """Read a test from a file, a frame, or a list of the files that are its parts.
+
+    The result has one row for each row of data, and the columns `time_s`, `current_a` (discharge positive)
+    and, where the source has them, `voltage_v`, `temperature_c`, `ambient_c`, `power_w`, `discharged_ah` and
+    `bridged`. `attrs["notes"]` lists every repair. A table with these names comes back unchanged.
+
+    The options are needed only where a message asks for one:
+
+    - `columns`: which column holds what, by heading or number from 1, as in `{"current": "Strom"}`.
+    - `units`: as in `{"time": "h", "current": "mA"}`.
+    - `sign`: the file's convention, `"discharge-positive"` or `"discharge-negative"`.
+    - `sheet`: a workbook's sheet or a MATLAB file's struct, or a list of them to join.
+    """
+    if isinstance(source, Mapping):
+        source = _frame_of(source)
+    if isinstance(source, pd.DataFrame) and not (columns or units or sign) and _has_own_names(source):
+        values, converted = _own_arrays(source)
+        frame = source.copy(deep=False)
+        for name in converted:
+            frame[name] = values[name]
+        frame.attrs.setdefault("notes", ())
+        return frame
+    frame, account = examine(source, Options(columns, units, sign, sheet))
+    for note in account.notes:
+        if note not in account.doubts:
+            _log.info("%s: %s", frame.attrs.get("source", "the frame"), note)
+    return frame
+
+
+def arrays(source: Source) -> dict[str, np.ndarray]:
+    """The columns of `read(source)`, which may be read-only views. Cheaper than `read` for a record."""
+    is_record = isinstance(source, pd.DataFrame) and _has_own_names(source)
+    return _own_arrays(source if is_record else read(source))[0]

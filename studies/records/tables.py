@@ -1,0 +1,268 @@
+"""A table of raw cells, and how to find one among preambles, rows of units and nested records."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ecmblocks.blocks.errors import DataError, suggest
+from ecmblocks.studies.records.cells import Cells, as_text, take
+from ecmblocks.studies.records.headings import BY_UNIT, CLOCKS, LOADS, are_own
+from ecmblocks.studies.records.options import Options, option
+from ecmblocks.studies.records.signs import direction_of
+from ecmblocks.studies.records.units import is_unit
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 2_000
+MAX_PREAMBLE = 2_000
+
+Row = list[str]
+_VALUE = re.compile(r"""[\s'"=(]*[-+\u2212]?[.,]?\d""")
+
+
+def check_size(name: str, rows: int, columns: int = 0) -> None:
+    """Refuse a table past the limits."""
+    if rows > MAX_ROWS:
+        raise DataError(
+            f"{name} has {rows:,} rows, and the limit is {MAX_ROWS:,}. Export a part of the test, or thin it."
+        )
+    if columns > MAX_COLUMNS:
+        raise DataError(
+            f"{name} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Give each sample a row."
+        )
+
+
+@dataclass
+class Table:
+    """The cells of the columns that matter, by position, with the place that each row came from."""
+
+    names: list[str]  # of the files or sheets that make it up
+    headings: list[str]
+    columns: dict[int, Cells]
+    lines: np.ndarray
+    container: str
+    preamble: str = ""
+    starts: tuple[int, ...] = (0,)  # the first row of each part
+
+    @property
+    def name(self) -> str:
+        return self.names[0] if len(self.names) == 1 else f"{self.names[0]} to {self.names[-1]}"
+
+    def place(self, row: int) -> str:
+        """Where the user finds a row."""
+        place = f"{'line' if 'text' in self.container else 'row'} {self.lines[row]}"
+        part = int(np.searchsorted(self.starts, row, side="right")) - 1
+        return place if len(self.names) == 1 else f"{place} of {self.names[part]}"
+
+    def only(self, rows: np.ndarray) -> "Table":
+        """The table cut down to some rows."""
+        columns = {position: take(cells, rows) for position, cells in self.columns.items()}
+        starts = tuple(np.searchsorted(rows, self.starts))
+        return replace(self, columns=columns, lines=self.lines[rows], starts=starts)
+
+
+def stack(parts: Sequence[Table]) -> Table:
+    """Tables with the same headings, one below another."""
+    if len(parts) == 1:
+        return parts[0]
+    lengths = [len(part.lines) for part in parts]
+    check_size(parts[0].name, sum(lengths))
+    columns: dict[int, Cells] = {}
+    for position in parts[0].columns:
+        pieces = [part.columns[position] for part in parts]
+        if all(isinstance(piece, np.ndarray) and piece.dtype.kind in "fiub" for piece in pieces):
+            columns[position] = np.concatenate(pieces)
+        else:
+            chunks = [chunk for piece in pieces for chunk in as_text(piece).chunks]
+            columns[position] = pa.chunked_array(chunks, pa.string())
+    offsets = np.cumsum([0, *lengths[:-1]])
+    return replace(
+        parts[0],
+        names=[name for part in parts for name in part.names],
+        columns=columns,
+        lines=np.concatenate([part.lines for part in parts]),
+        starts=tuple(at + start for at, part in zip(offsets, parts, strict=True) for start in part.starts),
+    )
+
+
+def wanted(headings: Sequence[str], options: Options) -> list[int]:
+    """The positions worth loading. The first shows whether a row is a total."""
+    if are_own(headings):
+        return list(range(len(headings)))
+    found = options.candidates(headings)
+    return sorted({0} | {column.position for columns in found.values() for column in columns})
+
+
+def merit(headings: Sequence[str], options: Options) -> int:
+    """0 unless the headings name a time and a load; otherwise more, the surer and the more complete."""
+    found = options.candidates(headings)
+    if not (found.keys() & set(CLOCKS) and found.keys() & set(LOADS)):
+        return 0
+    if any(heading and role not in found for role, heading in options.columns.items()):
+        return 0
+    named = sum(columns[0].rank < BY_UNIT for columns in found.values())
+    return 1 + named + 100 * ("voltage" in found)
+
+
+def has_voltage(merit: int) -> bool:
+    return merit > 100
+
+
+class Layout(NamedTuple):
+    """Where a table stands among the rows of a file."""
+
+    headings: list[str]
+    first: int  # the row at which the data begin
+    merit: int
+    indent: int = 0  # the empty cells that begin each record, if records nest under cycles and steps
+
+
+def is_value(cell: str) -> bool:
+    return bool(_VALUE.match(cell))
+
+
+def _indent(row: Row) -> int:
+    return next((position for position, cell in enumerate(row) if cell.strip()), len(row))
+
+
+def _is_data(row: Row, headings: Sequence[str], options: Options) -> bool:
+    found = options.candidates(headings)
+    return all(
+        any(
+            column.position < len(row) and (is_value(row[column.position]) or ":" in row[column.position])
+            for role in roles
+            for column in found.get(role, [])
+        )
+        for roles in (CLOCKS, LOADS)
+    )
+
+
+def _with_units(row: Row, below: Row) -> Row | None:
+    """Headings joined with the row below, if that is a row of units."""
+    filled = [cell for cell in below if cell.strip()]
+    if not any(map(is_unit, filled)) or sum(map(is_value, filled)) > len(filled) / 3:
+        return None
+    units = [cell.strip().strip("()[]") for cell in below] + [""] * len(row)
+    return [
+        f"{heading} [{unit}]" if is_unit(unit) or "/" in unit else heading
+        for heading, unit in zip(row, units, strict=False)
+    ]
+
+
+def _layout_at(rows: Sequence[Row], at: int, options: Options) -> Layout | None:
+    row = [cell.strip().lstrip("~#%").strip() for cell in rows[at]]
+    following = list(islice((n for n in range(at + 1, len(rows)) if any(map(str.strip, rows[n]))), 30))
+    below = rows[following[0]] if following else []
+    first = at + 1
+    if joined := _with_units(row, below):
+        first = following.pop(0) + 1
+        row = row if are_own(row) and merit(joined, options) == 0 else _keep_own(row, joined)
+    elif not _is_data(below, row, options) and merit(below, options) >= max(merit(row, options), 1):
+        return None  # the headings of an outer level, or the names of groups of columns
+    if not (worth := merit(row, options)):
+        return None
+    sample = next((rows[n] for n in following if _is_data(rows[n], row, options)), None)
+    if sample is None:
+        return None if following else Layout(row, first, 1)
+    # Maccor gives an auxiliary channel's unit in a column of its own.
+    for position, heading in enumerate(row[1 : len(sample)]):
+        if heading.lower() == "units" and is_unit(sample[position + 1]):
+            row[position] += f" [{sample[position + 1].strip()}]"
+    above = rows[at - 1] if at else []
+    nested = _indent(above) < _indent(row) and re.search("step|工步", " ".join(above), re.IGNORECASE)
+    nested = nested and any(_indent(rows[n]) >= _indent(row) for n in following)
+    return Layout(row, first, worth, _indent(row) if nested else 0)
+
+
+def _keep_own(row: Row, joined: Row) -> Row:
+    """The package's own names state their units already, unless the row below says otherwise."""
+    if not are_own(row):
+        return joined
+    agree = Options().candidates(joined)
+    plain = Options().candidates(row)
+    same = all(role not in agree or agree[role][0].unit == plain[role][0].unit for role in plain)
+    return row if same else joined
+
+
+def find_layout(rows: Sequence[Row], options: Options) -> Layout | None:
+    """The first table with a time, a load and a voltage, or failing that the first without the voltage."""
+    best = None
+    for at, row in enumerate(rows):
+        filled = [cell for cell in row if cell.strip()]
+        if len(filled) < 2 or len(row) > MAX_COLUMNS:
+            continue
+        if sum(map(is_value, filled)) > len(filled) / 2:
+            numbered = [f"column {number + 1}" for number in range(len(row))]
+            if options.columns and not best and merit(numbered, options) and _is_data(row, numbered, options):
+                return Layout(numbered, at, merit(numbered, options))
+        elif layout := _layout_at(rows, at, options):
+            if has_voltage(layout.merit):
+                return layout
+            best = best or layout
+    return best
+
+
+def likely_headings(rows: Sequence[Row]) -> Row:
+    """For a message: the last row of words above the first rows of numbers."""
+    words: Row = []
+    for row in rows:
+        filled = [cell for cell in row if cell.strip()]
+        if len(filled) > 1 and sum(map(is_value, filled)) > len(filled) / 2:
+            return words or [f"column {number + 1}" for number in range(len(row))]
+        if len(filled) >= max(len(words), 2):
+            words = _with_units(words, row) or row
+    return words
+
+
+def unrecognised(name: str, headings: Sequence[str], options: Options) -> DataError:
+    """The error for a table that lacks a column which every record needs."""
+    if not headings:
+        return DataError(f"{name} holds no table: no row of headings with rows of numbers below it.")
+    found = options.candidates(headings)
+    for role, heading in options.columns.items():
+        if heading and role not in found:
+            hint = suggest(heading, filter(None, headings))
+            return DataError(f"{name} has no column '{heading}', which --columns (columns=) names. {hint}")
+    missing = [role for role, roles in (("time", CLOCKS), ("current", LOADS)) if not found.keys() & {*roles}]
+    listed = ", ".join(f"'{heading.strip()[:40]}'" for heading in headings[:30] if heading.strip())
+    if not missing:
+        return DataError(f"{name} has no times and currents as numbers under its headings {listed}.")
+    return DataError(
+        f"{name} has no column that is recognised as {' or as '.join(missing)}. Its columns are {listed}. "
+        f"Name it, by heading or by number from 1, with {option('columns', 'HEADING', missing[0])}."
+    )
+
+
+def _unnest(rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
+    """Records with the state and the count of the step above them. Cycle and step rows become empty."""
+    state, step, width = "", 0, len(layout.headings)
+    for row in rows:
+        if _indent(row) == len(row):
+            yield []
+        elif any(map(str.strip, row[: layout.indent])):
+            state, step = next((cell for cell in row if direction_of(cell)), ""), step + 1
+            yield []
+        else:
+            yield [*row[:width], *[""] * (width - len(row)), state, str(step)]
+
+
+def table_of_rows(
+    name: str, rows: Iterable[Row], layout: Layout, options: Options, container: str, preamble: str
+) -> Table:
+    """A table from the rows that follow its headings."""
+    headings = layout.headings
+    if layout.indent:
+        rows, headings = _unnest(rows, layout), [*headings, "Step Type", "Step Count"]
+    positions, padding = wanted(headings, options), [""] * len(headings)
+    chunks: dict[int, list[pa.Array]] = {position: [] for position in positions}
+    rows, count = iter(rows), 0
+    while batch := [row if len(row) >= len(padding) else row + padding for row in islice(rows, 5000)]:
+        count += len(batch)
+        for position in positions:
+            chunks[position].append(pa.array([row[position] or None for row in batch], pa.string()))
+    columns = {position: pa.chunked_array(chunks[position], pa.string()) for position in positions}
+    return Table([name], headings, columns, np.arange(count) + layout.first + 1, container, preamble)

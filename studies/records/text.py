@@ -1,0 +1,190 @@
+"""Tables from delimited text, in any encoding and with any separator."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ecmblocks.blocks.errors import DataError
+from ecmblocks.diagrams.files import wide_or_marked_encoding
+from ecmblocks.studies.records import tables
+from ecmblocks.studies.records.options import Account, Options
+from ecmblocks.studies.records.tables import Layout, Row, Table
+
+_SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", "  ": "space", " ": "space"}
+# Only headings and state words depend on the code page, so the one in which they make most sense is right.
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp1251", "mac_roman")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+
+
+def _split(line: str, separator: str) -> Row:
+    if separator == "  ":
+        return re.split(r"\s{2,}", line.strip())
+    if separator == " ":  # a unit stays with its name, and a time of day with its date
+        line = re.sub(r"^[#%~]\s+", "", line.strip())
+        pattern = r'"[^"]*"|\d+[-/.]\d+[-/.]\d+ \d+:\S+|\S+(?: [(\[][^()\[\]]*[)\]]| / \S+)?'
+        return [cell.strip('"') for cell in re.findall(pattern, line)]
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            pass
+    return line.split(separator)
+
+
+def _rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
+    """One row for each line. A quoted cell may span a few lines, but a stray quote swallows none."""
+    joined_until = 0
+    for number, line in enumerate(lines):
+        if number < joined_until:
+            yield []
+            continue
+        if '"' in line and line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            ahead = lines[number + 1 : number + 6]
+            span = next((count + 1 for count, later in enumerate(ahead) if '"' in later), 0)
+            if span and ahead[span - 1].count('"') % 2 and not ahead[span - 1].count(f'{separator}"') % 2:
+                inside = "".join(ahead[:span]).partition('"')[0]
+                if inside.count(separator) <= 1:
+                    line, joined_until = " ".join([line, *ahead[:span]]), number + span + 1
+        yield _split(line, separator)
+
+
+def _encodings(raw: bytes) -> Sequence[str]:
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return _CODE_PAGES
+    return ("utf-8",)
+
+
+def _locate(name: str, head: list[bytes], options: Options) -> tuple[Layout, str, str]:
+    """The layout, the separator and the encoding that make most sense of a file's first lines."""
+    for reach in (60, len(head)):
+        found = []
+        for encoding in _encodings(b"\n".join(head[:reach])):
+            lines = [line[:50_000].decode(encoding, errors="replace") for line in head[:reach]]
+            for separator in _SEPARATORS:
+                if separator.strip(" ") == "" and found:
+                    break
+                if any(separator in line for line in lines) and (
+                    layout := tables.find_layout(list(_rows(lines, separator)), options)
+                ):
+                    found.append((layout, separator, encoding))
+        best = max(found, key=lambda choice: choice[0].merit, default=None)
+        if best and (tables.has_voltage(best[0].merit) or reach >= len(head)):
+            return best
+    lines = [line[:50_000].decode(_encodings(line)[0], errors="replace") for line in head]
+    guesses = [tables.likely_headings(list(_rows(lines, separator))) for separator in _SEPARATORS]
+    tables.check_size(name, 0, max(map(len, guesses)))
+    raise tables.unrecognised(name, max(guesses[:4], key=len) or guesses[-1], options)
+
+
+def _is_cut_off(rows: list[Row], ends_in_newline: bool) -> bool:
+    """Whether the last row stops short of what all the rows before it hold."""
+    *earlier, last = rows
+    if len(earlier) < 2 or not any(map(tables.is_value, last)):
+        return False
+    if ends_in_newline:
+        return len(last) < min(len(row) - (not row[-1].strip()) for row in earlier)
+    if len(last) < min(map(len, earlier)):
+        return True
+    if any(len(row) != len(last) or not tables.is_value(row[-1]) for row in earlier):
+        return False
+    # A number that is cut short looks like a number, but has fewer decimals than all the others.
+    *decimals, remaining = (len(re.sub(r"^[^.,]*[.,]?", "", row[-1].strip())) for row in rows)
+    if not re.search(r"\d", last[-1]) or last[-1][-1] in ".,eE-+":
+        return not any(row[-1][-1] in ".," for row in earlier)
+    return len(earlier) >= 5 and len(set(decimals)) == 1 and remaining < decimals[0] and _varies(earlier)
+
+
+def _varies(rows: list[Row]) -> bool:
+    """Whether the last column has a fixed number of decimals, and not merely one repeated value."""
+    values = {row[-1].strip() for row in rows}
+    return len(values) > 15 or any(value.endswith("0") and not value.endswith(".0") for value in values)
+
+
+def _check_width(name: str, rows: Iterator[Row], layout: Layout, separator: str) -> Iterator[Row]:
+    """Refuse numbers beyond the last heading, which mean that the columns have slipped."""
+    width = len(layout.headings)
+    for number, row in enumerate(rows, layout.first + 1):
+        if len(row) > width and not layout.indent and any(map(tables.is_value, row[width:])):
+            advice = " With decimal commas, save the file with semicolons or tabs." * (separator == ",")
+            raise DataError(
+                f"{name}, line {number}: there are {len(row)} fields under {width} headings, so it is not "
+                f"clear which is which. Mend the line, or give every column a heading.{advice}"
+            )
+        yield row
+
+
+def _regular_columns(body: pa.Buffer, separator: str, width: int, positions: list[int]) -> pa.Table | None:
+    """The wanted columns at compiled speed, or None unless all the rows are equally wide UTF-8."""
+    names = [str(position) for position in range(width)]
+    wanted = [str(position) for position in positions]
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(wanted, pa.string()),
+                include_columns=wanted,
+                include_missing_columns=True,
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def _clean(name: str, raw: bytes, account: Account) -> bytes:
+    """Bytes in an encoding that extends ASCII, with line feeds alone and no NUL."""
+    if encoding := wide_or_marked_encoding(raw):
+        raw = raw[3:] if encoding == "utf-8-sig" else raw.decode(encoding, errors="ignore").encode()
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > 10:
+        raise DataError(f"{name} is in a binary format that cannot be read. Export it as text or to Excel.")
+    if b"\0" in raw:
+        account.note("ignored NUL bytes")
+        raw = raw.replace(b"\0", b"")
+    if b"\r" in raw and (b"\n" not in raw or raw.count(b"\r") != raw.count(b"\r\n")):
+        raw = re.sub(rb"\r+\n|\r", b"\n", raw)
+    return raw
+
+
+def read_text(name: str, raw: bytes, options: Options, account: Account) -> Table:
+    """The table in a text file."""
+    raw = _clean(name, raw, account)
+    end = len(raw) - len(raw[-65536:]) + len(raw[-65536:].rstrip(b"\r\n\x1a"))
+    if not end:
+        raise DataError(f"{name} is empty.")
+    line_count = raw.count(b"\n", 0, end) + 1
+    tables.check_size(name, line_count - 1)
+    head = raw[: min(end, 2**22)].split(b"\n", tables.MAX_PREAMBLE + 30)[: tables.MAX_PREAMBLE + 30]
+    layout, separator, encoding = _locate(name, [line.rstrip(b"\r") for line in head], options)
+    start = min(sum(len(line) + 1 for line in head[: layout.first]), end)
+    preamble = raw[:start].decode(encoding, errors="replace")
+
+    def lines(first: int, last: int) -> list[str]:
+        return raw[first:last].decode(encoding, errors="replace").replace("\r", "").split("\n")
+
+    tail = [row for row in _rows(lines(max(start, end - 65536), end)[1:][-40:], separator) if any(row)]
+    if tail and not layout.indent and _is_cut_off(tail, ends_in_newline=end < len(raw)):
+        account.note(f"left out line {line_count}, the last, which is cut off")
+        end, line_count = max(raw.rfind(b"\n", 0, end), start), line_count - 1
+        end -= raw[end - 1 : end] == b"\r"
+
+    container = f"{_SEPARATORS[separator]}-separated text"
+    width = max((len(row) for row in tail[:-1]), default=len(layout.headings))
+    surplus = width > len(layout.headings) and any(any(row[len(layout.headings) :]) for row in tail)
+    if separator.strip(" ") and not layout.indent and not surplus and encoding in ("utf-8", "cp1252"):
+        positions = tables.wanted(layout.headings, options)
+        found = _regular_columns(pa.py_buffer(raw)[start:end], separator, width, positions)
+        if found is not None and len(found) == line_count - layout.first:
+            columns = {position: found[str(position)] for position in positions}
+            numbers = np.arange(layout.first + 1, line_count + 1)
+            return Table([name], layout.headings, columns, numbers, container, preamble)
+    rows = _check_width(name, _rows(lines(start, end), separator), layout, separator)
+    return tables.table_of_rows(name, rows, layout, options, container, preamble)
