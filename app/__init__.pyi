@@ -15,6 +15,9 @@ from .diagrams.series import Series as Series
 from .studies.estimation import estimate as estimate
 from .studies.estimation import kalman_filter as kalman_filter
 from .studies.export import export as export
+from .studies.fitting.plot import plot_fit as plot_fit
+from .studies.fitting.problem import FitProblem as FitProblem
+from .studies.fitting.problem import fit as fit
 from .studies.records import read as read
 from .studies.simulation import simulate as simulate
 from .studies.stepper import Stepper as Stepper

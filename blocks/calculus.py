@@ -26,7 +26,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "parameter": lambda y, a: (1,),
     "table": lambda y, *axes: tuple(table_slope(y, axis) for axis in range(len(axes))),
 }
-_FLAT = {"sign", "floor", "less", "less_equal", "missing"}
+_FLAT = {"sign", "floor", "less", "less_equal", "missing", "locate"}
 
 
 def frozen(value: Signal) -> Signal:

@@ -111,14 +111,15 @@ class Parameter(Member):
     """A number, a table or an Arrhenius law.
 
     `bounds` are where a fit searches; a lower bound of zero or more also rules out negative values.
-    A fit moves the parameter if it is `free`, and may turn a number into a table if `over` is "soc".
+    A fit moves the parameter if it is `free` (None leaves that to the fit), and may turn a number into a table
+    if `over` is "soc".
     `role` marks what the slow test measures: "capacity" (Ah), "ocv" or "hysteresis" (V).
     """
 
     value: Any = None
     _: KW_ONLY
     bounds: Bounds = UNBOUNDED
-    free: bool = True
+    free: bool | None = True
     over: str | None = None
     role: str | None = None
 

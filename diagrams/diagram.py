@@ -161,6 +161,11 @@ class Diagram(Block):
         if name in self._declared_wiring.inputs or name in self._declared_wiring.outputs:
             raise ModelError(f"The diagram already has a port named '{name}'.")
 
+    def _repr_svg_(self) -> str:
+        from ecmblocks.diagrams.drawing import block_diagram_svg
+
+        return block_diagram_svg(self)
+
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(

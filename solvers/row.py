@@ -5,6 +5,7 @@ paper    the row's inputs hold until the next row: give the outputs, then advanc
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from ecmblocks.blocks.equations import DT, Equations
@@ -59,6 +60,16 @@ def change_limits(equations: Equations) -> dict[str, float]:
         if limits and state.step is not None:
             read |= set(symbols([state.step])) - {name}
     return {name: limit for name, limit in limits.items() if name in read}
+
+
+def unsplit(equations: Equations) -> Equations:
+    """The equations with every row taken in one step, as an NLP takes it."""
+    if not change_limits(equations):
+        return equations
+    if "unsplit" not in equations.compiled:
+        states = {name: replace(state, max_change=None) for name, state in equations.states.items()}
+        equations.compiled["unsplit"] = replace(equations, states=states)
+    return equations.compiled["unsplit"]
 
 
 def _sampled(equations: Equations, at_instant: Callable[[Signal], Signal]) -> Values:

@@ -13,7 +13,7 @@ class CoulombCounter(Block):
     """Counts charge to give the state of charge. The efficiency acts on charge only."""
 
     current = Input("A", symbol="i")
-    capacity = Parameter("Ah", bounds=(1e-9, 1e6), free=False, role="capacity", symbol="Q")
+    capacity = Parameter("Ah", bounds=(1e-9, 1e6), free=None, role="capacity", symbol="Q")
     efficiency = Parameter("1", 1.0, bounds=(0.5, 1), free=False, symbol=r"\eta")
     z = State("1", bounds=(0, 1), max_change=0.0025, symbol="z")
 

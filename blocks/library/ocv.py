@@ -8,7 +8,7 @@ from ecmblocks.blocks.signals import Signal
 class OCV(Block):
     """The open-circuit voltage: usually a table over SOC."""
 
-    voltage = Parameter("V", bounds=(0, 10_000), free=False, over="soc", role="ocv", symbol=r"\mathrm{OCV}")
+    voltage = Parameter("V", bounds=(0, 10_000), free=None, over="soc", role="ocv", symbol=r"\mathrm{OCV}")
 
     @output("V", symbol=r"v_\mathrm{oc}")
     def ocv(self) -> Signal:

@@ -11,7 +11,7 @@ from ecmblocks.blocks.equations import DT, START_SOC, Equations
 from ecmblocks.blocks.errors import ModelError, SolverError, suggest
 from ecmblocks.blocks.signals import Signal, symbol, walk
 from ecmblocks.solvers.nlp.expressions import STEPWISE, Column, Translator, objects
-from ecmblocks.solvers.row import row
+from ecmblocks.solvers.row import row, unsplit
 from ecmblocks.solvers.simulator import simulator
 
 MOST_VARIABLES = 2_000_000
@@ -41,10 +41,10 @@ class Transcription:
         self._symbols = {DT.data: dt, **inputs}
         self._values = {**equations.values, **(values or {})}
         self._soc0, self._initial = soc0, initial or {}
-        self._simulator = simulator(equations, timing=timing)
+        self._simulator = simulator(unsplit(equations), timing=timing)
         # IPOPT finds the unknowns, so here they are as good as inputs.
-        unsplit = {name: replace(state, max_change=None) for name, state in equations.states.items()}
-        self._row = row(replace(equations, states=unsplit, unknowns={}), timing)
+        states = {name: replace(state, max_change=None) for name, state in equations.states.items()}
+        self._row = row(replace(equations, states=states, unknowns={}), timing)
         self._residuals = {
             name: self._row.at_instant(each.residual) for name, each in equations.unknowns.items()
         }

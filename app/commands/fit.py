@@ -1,0 +1,108 @@
+"""ecmblocks fit"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from ecmblocks.commands._data import add_reader_options, read_data
+from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
+
+
+def _typed(parse: Callable[[str], Any], example: str) -> Callable[[str], Any]:
+    def checked(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"'{text}' is not of the form {example}") from None
+
+    return checked
+
+
+def _bounds(text: str) -> tuple[str, tuple[float, float]]:
+    name, pair = text.rsplit("=", 1)
+    lower, upper = map(float, pair.split(":"))
+    return name, (lower, upper)
+
+
+def _breakpoints(text: str) -> tuple[str, int]:
+    name, _, count = text.rpartition("=")
+    return name, int(count)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    def many(flag: str, metavar: str, help: str, **options: Any) -> None:
+        parser.add_argument(
+            flag, nargs="+", action="extend", default=[], metavar=metavar, help=help, **options
+        )
+
+    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
+    many("--ocv", "DATA", "the slow discharge and charge: one file or two, at each temperature")
+    many("--data", "DATA", "pulse tests or drive cycles, each a record of its own", required=True)
+    parser.add_argument("--out", required=True, metavar="FITTED.toml", help="where to write the fitted model")
+    parser.add_argument("--method", choices=("nlp", "linear"), default="nlp")
+    parser.add_argument("--plot", metavar="FILE", help="draw data, model and residual: .png, .svg or .pdf")
+    many("--soc0", "X", "the starting SOC, or one for each record (default: inferred)", type=float)
+    many("--free", "NAME", "fit only these: parameters, patterns such as '*.tau', states, or soc0")
+    many("--fixed", "NAME", "leave these as the model has them")
+    many(
+        "--bounds",
+        "NAME=LOW:HIGH",
+        "where to search, as in rc1.tau=0.5:25",
+        type=_typed(_bounds, "rc1.tau=0.5:25"),
+    )
+    many(
+        "--breakpoints",
+        "[NAME=]COUNT",
+        "for tables over SOC: one count for the resistances, or a count for each name; 1 keeps a plain number",
+        type=_typed(_breakpoints, "11 or rc1.tau=11"),
+    )
+    parser.add_argument(
+        "--no-guard", action="store_true", help="plain least squares, with no guard against overfitting"
+    )
+    parser.add_argument("--solver", metavar="ROUTE", help="idaes, path, casadi, or an IPOPT executable")
+    parser.add_argument("--timing", choices=("cycler", "paper"), default="cycler")
+    add_input_option(parser)
+    add_model_options(parser)
+    add_reader_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ecmblocks.blocks.errors import EcmError
+    from ecmblocks.diagrams.files import check_output
+    from ecmblocks.studies.fitting.problem import fit
+    from ecmblocks.studies.fitting.summary import summary
+
+    sources = [args.model, *args.ocv, *args.data, *args.blocks]
+    check_output(args.out, sources)
+    if args.plot:
+        from ecmblocks.studies import plots
+
+        plots.check_figure_path(args.plot)
+        check_output(args.plot, sources)
+    counts = dict(args.breakpoints)
+    if "" in counts and len(args.breakpoints) > 1:
+        raise EcmError("--breakpoints takes one count, or NAME=COUNT pairs such as '*.r=11', but not both.")
+    model, inputs = load_model(args.model, args), assignments(args.input)
+    records = [read_data(path, args) for path in args.data]
+    fitted = fit(
+        model,
+        records,
+        ocv=[read_data(path, args) for path in args.ocv],
+        method=args.method,
+        solver=args.solver,
+        free=args.free or None,
+        fixed=args.fixed,
+        bounds=dict(args.bounds),
+        breakpoints=counts.get("", counts or None),
+        guard=not args.no_guard,
+        soc0=args.soc0 or None,
+        inputs=inputs,
+        timing=args.timing,
+    )
+    fitted.save(args.out)
+    print(f"{summary(fitted)}\nwrote {args.out}")
+    if args.plot:
+        from ecmblocks.studies.fitting.plot import plot_fit
+
+        plots.save_figure(plot_fit(fitted, records, inputs=inputs), args.plot)
+        print(f"wrote {args.plot}")

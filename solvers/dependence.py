@@ -1,0 +1,86 @@
+"""How a diagram's outputs depend on its parameters, worked out from its equations."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ecmblocks.blocks.calculus import jacobian
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.evaluation import evaluate_signals
+from ecmblocks.blocks.lowering import lowering
+from ecmblocks.blocks.signals import Signal, walk
+from ecmblocks.blocks.tables import Array
+
+
+def _updates(equations: Equations) -> dict[str, list[Signal]]:
+    states = {
+        name: [part for part in (state.start, state.step, state.sample) if part is not None]
+        for name, state in equations.states.items()
+    }
+    return states | {name: [unknown.residual] for name, unknown in equations.unknowns.items()}
+
+
+def direct_slots(equations: Equations) -> set[str]:
+    """The parameter slots that no state or unknown depends on, so that they act only on the present row."""
+    used = walk(part for parts in _updates(equations).values() for part in parts)
+    return equations.values.keys() - {each.data.slot for each in used if each.op == "table"}
+
+
+def linear_slots(equations: Equations, outputs: Sequence[str], slots: Iterable[str]) -> list[str]:
+    """Of these slots, taken in order, as many as the outputs are jointly linear in."""
+    updates, results = _updates(equations), [equations.wires[name] for name in outputs]
+    order = walk([*results, *(part for parts in updates.values() for part in parts)])
+    chosen: list[str] = []
+    for slot in slots:
+        carried = dict.fromkeys(updates, 0)
+        while True:
+            degrees = _degrees(order, {*chosen, slot}, carried)
+            found = {name: max(degrees[part] for part in parts) for name, parts in updates.items()}
+            found |= {name: 2 for name in equations.unknowns if found[name]}
+            if found == carried:
+                break
+            carried = found
+        if all(degrees[result] <= 1 for result in results):
+            chosen.append(slot)
+    return chosen
+
+
+def _degrees(
+    order: Sequence[Signal], slots: Collection[str], carried: Mapping[str, int]
+) -> dict[Signal, int]:
+    """For each signal: 0 if the slots do not reach it, 1 if it is linear in them, 2 otherwise."""
+    degrees: dict[Signal, int] = {}
+    for each in order:
+        args = [degrees[arg] for arg in each.args]
+        if each.op == "symbol":
+            degree = carried.get(each.data, 0)
+        elif each.op in ("add", "subtract", "negative", "parameter"):
+            degree = max(args)
+        elif each.op == "multiply":
+            degree = sum(args)
+        elif each.op == "divide":
+            degree = args[0] + 2 * args[1]
+        elif each.op == "where":
+            degree = 2 * args[0] + max(args[1:])
+        else:
+            degree = 2 * any(args) + (each.op == "table" and each.data.slot in slots)
+        degrees[each] = min(degree, 2)
+    return degrees
+
+
+def direct_sensitivities(
+    output: Signal, slots: Collection[str], symbols: Mapping[str, Array], values: Mapping[str, Array]
+) -> list[tuple[str, Array, Array]]:
+    """For each table entry that the output reads: its slot, and on each row its place and the output's slope."""
+    lowered = lowering()(output)
+    reads = [each for each in walk([lowered]) if each.op == "element" and each.data.slot in slots]
+    slopes = evaluate_signals(jacobian([lowered], reads)[0], symbols, values)
+    indices = [evaluate_signals(read.args, symbols, values) for read in reads]
+    return [
+        (
+            read.data.slot,
+            read.data.offset + np.dot(read.data.strides, np.broadcast_arrays(*index)).astype(int),
+            slope,
+        )
+        for read, index, slope in zip(reads, indices, slopes, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Identifying a diagram's parameters from records."""

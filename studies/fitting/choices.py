@@ -1,0 +1,142 @@
+"""Which parameters a fit moves, and what form it gives them."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from ecmblocks.blocks.errors import ModelError, suggest
+from ecmblocks.blocks.members import Setting
+from ecmblocks.blocks.tables import ENERGY, Arrhenius, Table, Value, slots
+from ecmblocks.diagrams.diagram import Diagram
+from ecmblocks.solvers.simulator import simulator
+from ecmblocks.studies.fitting.residuals import SOC0, Record, start_slot
+from ecmblocks.studies.fitting.unknowns import Free
+
+Breakpoints = int | Sequence[float]
+
+# Closer where resistance climbs, near empty.
+DEFAULT_BREAKPOINTS = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
+MOST_UNKNOWNS = 5000
+_NARROWEST_SOC_RANGE = 0.1
+_FIRST_ENERGY = {"ohm": 20_000.0, "s": 0.0}  # J/mol
+_ENERGY_BOUNDS = (-60_000.0, 120_000.0)
+
+
+def matching(patterns: str | Collection[str], known: Collection[str]) -> list[str]:
+    """The known names that the patterns give: "rc1.tau", or "*.tau" for them all."""
+    found: list[str] = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        names = [name for name in known if name == pattern or fnmatchcase(name, pattern)]
+        if not names:
+            raise ModelError(f"There is no parameter '{pattern}'. {suggest(pattern, known)}")
+        found += names
+    return list(dict.fromkeys(found))
+
+
+def with_choices(model: Diagram, fixed: Collection[str], bounds: Mapping[str, Any]) -> Diagram:
+    known = model.parameters()
+    limits = {
+        name: Setting(bounds=pair) for pattern, pair in bounds.items() for name in matching(pattern, known)
+    }
+    return model.with_values(limits).with_values(dict.fromkeys(matching(fixed, known), Setting(free=False)))
+
+
+def free_names(model: Diagram, free: Collection[str] | None, also_roles: Collection[str]) -> list[str]:
+    """Parameters, and any starting states. A parameter that leaves it to the fit goes by its role."""
+    parameters = model.parameters()
+    if free is None:
+        return [name for name, p in parameters.items() if p.free or (p.free is None and p.role in also_roles)]
+    states = [SOC0, *model.equations().states]
+    free = [free] if isinstance(free, str) else free
+    return matching([name for name in free if name not in states], parameters) + [
+        n for n in free if n in states
+    ]
+
+
+def shaped(
+    model: Diagram,
+    names: Collection[str],
+    breakpoints: Breakpoints | Mapping[str, Breakpoints] | None,
+    soc_range: float,
+    temperatures: Sequence[float],
+) -> Diagram:
+    """With tables over SOC and, given several temperatures, Arrhenius laws, in place of free numbers."""
+    parameters = {name: p for name, p in model.parameters().items() if name in names}
+    grids: dict[str, Breakpoints] = {}
+    if isinstance(breakpoints, Mapping):
+        grids = {
+            name: grid for pattern, grid in breakpoints.items() for name in matching(pattern, parameters)
+        }
+        breakpoints = None
+    if breakpoints is None and soc_range >= _NARROWEST_SOC_RANGE:
+        breakpoints = DEFAULT_BREAKPOINTS
+    values: dict[str, Value] = {}
+    for name, parameter in parameters.items():
+        law = parameter.value if isinstance(parameter.value, Arrhenius) else None
+        value = law.value if law else parameter.value
+        if name in grids:
+            value = _over_soc(name, value, grids[name])
+        elif breakpoints is not None and parameter.over == "soc" and isinstance(value, float):
+            value = _over_soc(name, value, breakpoints)
+        over_temperature = isinstance(value, Table) and "temperature" in value.axes
+        if len(temperatures) > 1 and parameter.unit in _FIRST_ENERGY and not over_temperature:
+            law = law or Arrhenius(value, _FIRST_ENERGY[parameter.unit])
+            if isinstance(value, Table):
+                # The law carries the trend, and extrapolates. The table holds what each temperature adds to it.
+                repeated = np.repeat(value.values[..., None], len(temperatures), axis=-1)
+                value = Table(repeated, outside=value.outside, **value.axes, temperature=temperatures)
+        values[name] = replace(law, value=value) if law else value
+    return model.with_values(values)
+
+
+def _over_soc(name: str, value: float | Table, breakpoints: Breakpoints) -> float | Table:
+    if isinstance(breakpoints, int) and not 1 <= breakpoints <= MOST_UNKNOWNS:
+        raise ModelError(f"'{name}' cannot have {breakpoints} breakpoints. Give from 1 to {MOST_UNKNOWNS}.")
+    if isinstance(value, Table) and list(value.axes) != ["soc"]:
+        raise ModelError(
+            f"'{name}' is a table over {', '.join(value.axes)}. Set its breakpoints in the model."
+        )
+    grid = (
+        np.linspace(0, 1, breakpoints).round(12) if isinstance(breakpoints, int) else np.asarray(breakpoints)
+    )
+    if grid.size == 1:
+        return float(value.values.mean()) if isinstance(value, Table) else value
+    return Table(value(soc=grid) if isinstance(value, Table) else np.full(grid.shape, value), soc=grid)
+
+
+def free_slots(
+    model: Diagram, names: Collection[str], records: Sequence[Record], several_temperatures: bool
+) -> dict[str, Free]:
+    """The numbers that make up the named parameters, and a copy of each named state for each record."""
+    parameters, equations = model.parameters(), model.equations()
+    free = {}
+    for name in names:
+        if name in parameters:
+            parameter = parameters[name]
+            for slot, value in slots(name, parameter.value):
+                if not slot.endswith(ENERGY):
+                    free[slot] = Free(value, parameter.bounds, parameter.unit, parameter.role)
+                elif several_temperatures:
+                    free[slot] = Free(value, _ENERGY_BOUNDS, "J/mol")
+            continue
+        for k, record in enumerate(records):
+            if name == SOC0:
+                free[start_slot(name, k)] = Free(record.soc0, (0, 1), "1", "start")
+            else:
+                runner = simulator(equations)
+                first = dict(zip(equations.states, runner.start(record.inputs, record.soc0), strict=True))[
+                    name
+                ]
+                free[start_slot(name, k)] = Free(
+                    first, equations.states[name].bounds, equations.units[name], "start"
+                )
+    count = sum(np.size(getattr(each.value, "values", 0)) for each in free.values())
+    if not 0 < count <= MOST_UNKNOWNS:
+        advice = "Use fewer breakpoints, or fix some parameters." if count else "Name some with --free."
+        raise ModelError(
+            f"The fit has {count:,} numbers to find, and can take 1 to {MOST_UNKNOWNS:,}. {advice}"
+        )
+    return free

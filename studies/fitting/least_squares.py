@@ -1,0 +1,96 @@
+"""Bounded least squares on the simulator: the linear fit, and the refinement from which IPOPT starts."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ecmblocks.blocks.tables import Array
+from ecmblocks.studies.fitting.residuals import Residuals
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Adds |matrix @ vector - centre|^2 to the mean square error, in mV^2."""
+
+    matrix: sparse.csr_array
+    centre: Array
+
+    def __call__(self, vector: Array) -> Array:
+        return self.matrix @ vector - self.centre
+
+
+def cost(residuals: Residuals, penalty: Penalty, vector: Array) -> float:
+    return float(np.sum(residuals(vector) ** 2) + np.sum(penalty(vector) ** 2))
+
+
+def normal_equations(matrix: sparse.csr_array, errors: Array) -> tuple[Array, Array]:
+    """Half the Hessian and half the gradient of |errors + matrix @ step|^2."""
+    return (matrix.T @ matrix).toarray(), matrix.T @ errors
+
+
+def solve_symmetric(hessian: Array, right: Array) -> Array:
+    """With a trace of damping, so that an unknown which nothing determines stays where it is."""
+    size = np.sqrt(np.diag(hessian))
+    size[size == 0] = 1
+    scaled = hessian / np.outer(size, size)
+    scaled[np.diag_indices_from(scaled)] += 1e-11
+    factor = linalg.cho_factor(scaled, overwrite_a=True, check_finite=False)
+    return (linalg.cho_solve(factor, (right.T / size).T, check_finite=False).T / size).T
+
+
+def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Minimise step' H step / 2 + g' step between bounds that include zero, by active sets."""
+    step = np.zeros(len(gradient))
+    held = ((lower == 0) & (gradient >= 0)) | ((upper == 0) & (gradient <= 0)) | (lower == upper)
+
+    def value(x: Array) -> float:
+        return x @ (hessian @ x / 2 + gradient)
+
+    for _ in range(10 * len(step) + 10):
+        free, goal = ~held, step.copy()
+        if free.any():
+            goal[free] -= solve_symmetric(hessian[np.ix_(free, free)], (gradient + hessian @ step)[free])
+        outside = (goal < lower) | (goal > upper)
+        if not outside.any():
+            step, slope = goal, gradient + hessian @ goal
+            pulled = held & (((step < upper) & (slope < 0)) | ((step > lower) & (slope > 0)))
+            pulled &= slope**2 > 1e-14 * np.diag(hessian) * abs(value(step))
+            if not pulled.any():
+                break
+            held &= ~pulled
+        elif value(clipped := np.clip(goal, lower, upper)) < value(step):
+            step, held = clipped, held | outside
+        else:  # go only as far as the first bound
+            reach = np.divide(clipped - step, goal - step, out=np.full(len(step), np.inf), where=outside)
+            hit = reach == reach.min()
+            step, held = np.where(hit, clipped, step + reach.min() * (goal - step)), held | hit
+    return step
+
+
+def descend(
+    residuals: Residuals, penalty: Penalty, vector: Array, slots: Collection[str], *, steps: int = 40
+) -> Array:
+    """Levenberg-Marquardt over these slots. One step is exact where the outputs are linear in them."""
+    unknowns = residuals.unknowns
+    moving, damping = unknowns.mask(list(slots)), 0.0
+    best = cost(residuals, penalty, vector)
+    for _ in range(steps if moving.any() else 0):
+        matrix = sparse.vstack([residuals.jacobian(vector, slots), penalty.matrix], format="csr")[:, moving]
+        hessian, gradient = normal_equations(matrix, np.append(residuals(vector), penalty(vector)))
+        room = (unknowns.lower - vector)[moving], (unknowns.upper - vector)[moving]
+        restraint = np.diag(best / unknowns.scales(vector)[moving] ** 2)
+        for _ in range(12):
+            trial = vector.copy()
+            trial[moving] += bounded_step(hessian + damping * restraint, gradient, *room)
+            trial = np.clip(trial, unknowns.lower, unknowns.upper)
+            if (reached := cost(residuals, penalty, trial)) <= best:
+                break
+            damping = max(8 * damping, 1e-4)
+        else:
+            break
+        vector, gain, best, damping = trial, best - reached, reached, damping / 5
+        if gain <= 1e-5 * best:
+            break
+    return vector

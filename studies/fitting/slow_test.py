@@ -1,0 +1,201 @@
+"""Capacity, OCV and hysteresis from a slow discharge and charge: GITT's rested points, or a continuous C/20."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.errors import DataError, EcmWarning
+from ecmblocks.blocks.tables import Array, Table
+from ecmblocks.solvers.simulator import intervals
+from ecmblocks.studies.columns import measured_voltage
+from ecmblocks.studies.fitting.temperatures import REFERENCE, levels, temperature_of
+
+# Every 1 %, and closer at the ends, where an OCV curve turns sharply.
+BREAKPOINTS = np.union1d(np.arange(101) / 100, [0.002, 0.005, 0.015, 0.985, 0.995, 0.998])
+_SHORTEST_REST = 600.0  # s
+_FEWEST_RESTS = 5
+_FASTEST_RATE = 0.2  # C
+
+
+@dataclass(frozen=True)
+class SlowTest:
+    capacity: float  # Ah
+    ocv: Table
+    hysteresis: Table | None  # None with no charge branch
+    currents: tuple[float, float]  # A, that flowed while the discharge and charge voltages were taken
+
+
+@dataclass(frozen=True)
+class _Branch:
+    source: str
+    charge: Array  # Ah moved since the branch began, increasing
+    voltage: Array
+    span: float  # Ah
+    current: float  # zero for rested points
+    follows_discharge: bool = True
+
+    def on_breakpoints(self, soc: Array) -> Array:
+        """The voltage at each breakpoint, given the SOC of each point. NaN beyond the points."""
+        order = np.argsort(soc)
+        soc, voltage = soc[order], self.voltage[order]
+        if self.current:
+            values = np.interp(BREAKPOINTS, soc, voltage)
+        else:  # straight lines between rested points would cut the corner of the knee
+            from scipy.interpolate import PchipInterpolator
+
+            values = PchipInterpolator(soc, voltage)(np.clip(BREAKPOINTS, soc[0], soc[-1]))
+        return np.where((soc[0] - 0.003 <= BREAKPOINTS) & (soc[-1] + 0.003 >= BREAKPOINTS), values, np.nan)
+
+
+def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler") -> SlowTest:
+    """From one file or two at each temperature. SOC counts down from full against the capacity nearest 25 degC."""
+    temperatures = [temperature_of(record) for record in records]
+    found = levels(temperatures)
+    if len(found) > 1 and None in temperatures:
+        source = records[temperatures.index(None)].attrs["source"]
+        raise DataError(
+            f"The slow tests are at several temperatures, but {source} has no temperature column."
+        )
+    groups = [list(records)]
+    if len(found) > 1:
+        nearest = [np.argmin(np.abs(np.array(found) - temperature)) for temperature in temperatures]
+        groups = [
+            [r for r, k in zip(records, nearest, strict=True) if k == level] for level in range(len(found))
+        ]
+    pairs = [_branches(group, timing) for group in groups]
+    reference = int(np.argmin(np.abs(np.array(found or [REFERENCE]) - REFERENCE)))
+    capacity = pairs[reference][0].span
+    curves = [_curves(*pair, capacity) for pair in pairs]
+    ocv, gap = [], []
+    for falling, half_gap in curves:
+        gap.append(_filled(half_gap, like=np.zeros(len(BREAKPOINTS))))
+        ocv.append(
+            increasing(_filled(falling, like=_filled(curves[reference][0], like=0 * BREAKPOINTS)) + gap[-1])
+        )
+
+    def table(columns: list[Array]) -> Table:
+        if len(columns) == 1:
+            return Table(columns[0].round(6), soc=BREAKPOINTS)
+        return Table(np.transpose(columns).round(6), soc=BREAKPOINTS, temperature=found)
+
+    discharge, charge = pairs[reference]
+    both_ways = all(charge is not None for _, charge in pairs)
+    currents = (discharge.current, charge.current if charge else 0.0)
+    return SlowTest(capacity, table(ocv), table(gap) if both_ways else None, currents)
+
+
+def increasing(values: Array) -> Array:
+    """The nearest curve that never falls."""
+    from scipy.optimize import isotonic_regression
+
+    return isotonic_regression(values).x
+
+
+def _curves(discharge: _Branch, charge: _Branch | None, capacity: float) -> tuple[Array, Array]:
+    """The discharge voltage, and half the gap up to the charge voltage."""
+    falling = discharge.on_breakpoints(1 - discharge.charge / capacity)
+    if charge is None:
+        return falling, np.zeros(len(BREAKPOINTS))
+    # A charge may stop short of full. One that counts more than the discharge has lost charge, or has an offset.
+    moved = charge.charge * min(1, discharge.span / charge.span) / capacity
+    soc = 1 - discharge.span / capacity + moved if charge.follows_discharge else 1 - moved.max() + moved
+    rising = charge.on_breakpoints(soc)
+    if np.nanmedian(rising - falling) < -0.005 * np.nanmax(falling):
+        raise DataError(
+            f"The charge in {charge.source} lies below the discharge in {discharge.source}. "
+            "Are they of one cell, and does each run between empty and full?"
+        )
+    half_gap = np.maximum((rising - falling) / 2, 0)
+    if not discharge.current:
+        half_gap[-1] = 0  # GITT's first point follows a full charge, so it lies on both branches
+    return falling, half_gap
+
+
+def _filled(values: Array, like: Array) -> Array:
+    """Where a branch did not reach, it keeps its distance from another curve."""
+    known = ~np.isnan(values)
+    return like + np.interp(BREAKPOINTS, BREAKPOINTS[known], (values - like)[known])
+
+
+def _branches(records: Sequence[pd.DataFrame], timing: str) -> tuple[_Branch, _Branch | None]:
+    """The longest discharge in these records, and the longest charge, preferably after it."""
+    names = " and ".join(record.attrs["source"] for record in records)
+    counts = [
+        np.cumsum(r["current_a"].to_numpy() * intervals(r["time_s"].to_numpy(), timing)) / 3600
+        for r in records
+    ]
+    counts = [np.append(0, count[:-1]) if timing == "paper" else count for count in counts]
+    falls = [_largest_rise(count) for count in counts]
+    k = max(range(len(records)), key=lambda k: falls[k][0])
+    span, first, last = falls[k]
+    rises = [(*_largest_rise(-count, last if j == k else 0), j) for j, count in enumerate(counts)]
+    rise = max(rises)
+    follows = rise[0] > span / 2
+    if not follows:
+        rise = (*_largest_rise(-counts[k][: first + 1]), k)
+    if span <= max(rise[0] / 2, 0):
+        raise DataError(
+            f"The slow test ({names}) has no discharge from full to empty, so it gives no capacity."
+        )
+    discharge = _branch(records[k], counts[k], first, last)
+    if discharge.voltage[-1] > 0.97 * discharge.voltage[0]:
+        raise DataError(
+            f"The voltage in {discharge.source} goes from {discharge.voltage[0]:.3f} to {discharge.voltage[-1]:.3f} V "
+            "over its discharge. A slow test must run from full to empty; if it does, check --sign."
+        )
+    if rise[0] <= span / 2:
+        return discharge, None
+    return discharge, _branch(records[rise[3]], -counts[rise[3]], rise[1], rise[2], follows)
+
+
+def _largest_rise(count: Array, after: int = 0) -> tuple[float, int, int]:
+    """Its size, its last row before moving, and the row at which it peaks."""
+    part = count[after:]
+    last = int(np.argmax(part - np.minimum.accumulate(part)))
+    first = last - int(np.argmin(part[last::-1]))
+    return float(part[last] - part[first]), after + first, after + last
+
+
+def _branch(record: pd.DataFrame, count: Array, first: int, last: int, follows: bool = True) -> _Branch:
+    time, current, voltage = (
+        record["time_s"].to_numpy(),
+        record["current_a"].to_numpy(),
+        measured_voltage(record),
+    )
+    source, moved, span = record.attrs["source"], count - count[first], float(count[last] - count[first])
+    # The current that moved most of the charge.
+    inside = slice(first + 1, last + 1)
+    typical = float(np.average(current[inside], weights=np.abs(np.diff(count[first : last + 1]))))
+    resting = np.abs(current) < 0.05 * abs(typical)
+    edges = np.flatnonzero(np.diff(resting, prepend=False, append=False))
+    starts, ends = edges[::2], edges[1::2] - 1
+    long = time[ends] - time[np.maximum(starts - 1, 0)] >= _SHORTEST_REST
+    rested = ends[
+        (long | (starts <= first)) & (ends >= first) & (starts <= last + 1) & ~np.isnan(voltage[ends])
+    ]
+    if len(rested) >= _FEWEST_RESTS and np.ptp(moved[rested]) > 0.7 * span:
+        rows, typical = rested, 0.0
+    else:
+        rows = np.arange(first, last + 1)
+        rows = rows[(current[rows] * typical > 0) & ~resting[rows] & ~np.isnan(voltage[rows])]
+        if len(rows) < 10:
+            raise DataError(
+                f"{source} has only {len(rows)} voltages under load. That is too few for an OCV curve."
+            )
+        if abs(typical) > _FASTEST_RATE * span:
+            warnings.warn(
+                f"The slow test {source} runs at {abs(typical) / span:.2g} C without rests, so its voltage is far "
+                "from the OCV. Use C/20, or GITT.",
+                EcmWarning,
+                stacklevel=2,
+            )
+    # Of points at about the same charge, the last has rested longest.
+    advancing = np.append(
+        moved[rows][:-1]
+        < np.minimum.accumulate(moved[rows][::-1])[::-1][1:] - (0 if typical else 0.001 * span),
+        True,
+    )
+    return _Branch(source, moved[rows][advancing], voltage[rows][advancing], span, typical, follows)

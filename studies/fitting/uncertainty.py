@@ -1,0 +1,42 @@
+"""How well the data determines each fitted number."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecmblocks.blocks.tables import Array
+from ecmblocks.studies.fitting.guard import HeldOut
+from ecmblocks.studies.fitting.least_squares import Penalty, solve_symmetric
+from ecmblocks.studies.fitting.residuals import Residuals
+
+_UNDETERMINED = 0.5  # a standard deviation, as a fraction of the value
+
+
+class Uncertainty(NamedTuple):
+    std: dict[str, Array]
+    on_bound: dict[str, Array]  # which of each slot's numbers
+    undetermined: dict[str, Array]
+
+
+def uncertainty(residuals: Residuals, penalty: Penalty, vector: Array, slots: list[str]) -> Uncertainty:
+    """A block jackknife, which allows for residuals that are correlated within a stretch.
+
+    It cannot see what only the penalties decide, so their share of the posterior variance is added.
+    """
+    unknowns = residuals.unknowns
+    held_out = HeldOut(residuals, vector, slots, hold_bounds=False)
+    steps, prior = held_out.steps(penalty), held_out.curvature(penalty)[0]
+    count = len(steps)
+    inverse = solve_symmetric(held_out.hessian + prior, np.eye(len(prior)))
+    variance = (count - 1) * steps.var(axis=0) + held_out.mean_square / count * np.sum(
+        inverse @ prior * inverse, axis=1
+    )
+    std = np.zeros(unknowns.size)
+    std[held_out.moving] = np.sqrt(np.maximum(variance, 0))
+    std = np.minimum(std, (unknowns.upper - unknowns.lower) / 2)
+    undetermined = std > _UNDETERMINED * np.maximum(np.abs(vector), unknowns.scales(vector))
+
+    def by_slot(values: Array) -> dict[str, Array]:
+        return {slot: values[unknowns.places[slot]] for slot in slots}
+
+    return Uncertainty(by_slot(std), by_slot(held_out.on_bound), by_slot(undetermined))
