@@ -74,7 +74,7 @@ class Names:
         self._counts: Counter[str] = Counter()
 
     def new(self, text: str) -> str:
-        # In lower case, since the names of macros are in upper case.
+        # In lower case, since macros and the printer's arrays are in upper case.
         stem = "_".join(re.findall(r"[a-z0-9]+", _unaccented(text).lower()))[:_LONGEST_NAME].rstrip("_")
         name = stem = stem if stem[:1].isalpha() else f"x{stem}"
         while name in self._taken:
@@ -159,8 +159,7 @@ class _Function:
     def name(self, label: Label | None) -> str:
         self.temporaries += label is None
         text = label.name if label else f"t{self.temporaries}"
-        # The file's arrays have numbered names, which a local name must not hide.
-        return self.names.new(re.sub(r"(?i)^\W*_*(breakpoints|per_width)", r"own \1", text))
+        return self.names.new(text)
 
     def declare(self, value: _Text, label: Label | None) -> _Text:
         name = self.name(label)
@@ -199,10 +198,7 @@ class _Function:
                 self.repeat(statement)
                 continue
             value, label = self.operation(statement), self.labels.get(statement)
-            if statement.op == "locate":
-                axis = statement.args[0]
-                over = self.labels[axis].name if axis in self.labels else "table"
-                label = Label(f"{over} interval")
+            label = label or self.label_in_table(statement)
             plain = (
                 statement.op == "result"
                 or value.text == "0"
@@ -211,6 +207,15 @@ class _Function:
             if not plain and (label or uses[statement] > 1 or len(value.text) > _LONGEST_INLINED):
                 value = self.declare(value, label)
             self.known[statement] = value
+
+    def label_in_table(self, signal: Signal) -> Label | None:
+        """For the interval that a table's search finds, and the place within it."""
+        if signal.op == "locate":
+            axis = signal.args[0]
+            over = self.labels[axis].name if axis in self.labels else axis.data if axis.op == "symbol" else ""
+            return Label(f"{over} interval")
+        place = signal.args[0].args[0] if signal.op == "minimum" and signal.args[0].op == "maximum" else None
+        return Label("weight") if place is not None and any(arg.op == "knot" for arg in place.args) else None
 
     def operation(self, signal: Signal) -> _Text:
         op, args = signal.op, signal.args
@@ -262,13 +267,13 @@ class _Function:
         if signal.op == "locate":
             if len(values) == 2:
                 return _Text("0", _ATOM, "index")
-            name = arrays.setdefault(values, f"breakpoints_{len(arrays) + 1}")
+            name = arrays.setdefault(values, f"BREAKPOINTS_{len(arrays) + 1}")
             return _Text(self.call("locate", name, str(len(values)), at), _ATOM, "index")
         if at == "0":
             return _Text(
                 self.language.number(values[0]), _UNARY if math.copysign(1, values[0]) < 0 else _ATOM
             )
-        return _Text(f"{arrays.setdefault(values, f'per_width_{len(arrays) + 1}')}[{at}]")
+        return _Text(f"{arrays.setdefault(values, f'PER_WIDTH_{len(arrays) + 1}')}[{at}]")
 
     def repeat(self, repeat: Repeat) -> None:
         loop, names = repeat.loop, []

@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 
 TARGETS = ("c", *PEERS)
 # A header of one of these names would hide the standard one.
-_C_HEADERS = "assert complex ctype errno features fenv float inttypes limits locale math signal stdarg stdbool stddef stdint stdio stdlib string time"
+_C_HEADERS = """assert complex ctype errno features fenv float inttypes limits locale math signal stdarg stdbool stddef
+stdint stdio stdlib string time"""
 
 
 def export(
@@ -126,8 +127,9 @@ def _peer_text(equations: Equations, peer: str, title: str) -> str:
     if gap is not None:
         warnings.warn(
             f"{PEERS[peer]} holds the state of {', '.join(map(repr, gap.blocks))} as a voltage, and this model does "
-            f"not. On a cycle of pulses up to 2 C and a charge, their voltages differ by up to {1e3 * gap.largest_v:.2f} mV "
-            f'({1e3 * gap.rms_v:.2f} mV RMS). To close the gap, fit the model with state = "voltage" in those blocks.',
+            f"not. On a cycle of pulses up to 2 C and a charge, their voltages differ by up to "
+            f"{1e3 * gap.largest_v:.2f} mV ({1e3 * gap.rms_v:.2f} mV RMS). To close the gap, fit the model with "
+            'state = "voltage" in those blocks.',
             EcmWarning,
             stacklevel=3,
         )

@@ -19,7 +19,7 @@ from ecmblocks.solvers.source_text import INDENT, Label, Names, Printer, comment
 
 BYTES = {"double": 8, "float": 4}
 _TIMINGS = {
-    "cycler": "The inputs have held for the dt seconds since the last sample (0 at the first): advance, then give outputs.",
+    "cycler": "The inputs have held for dt seconds since the last sample (0 at first): advance, then give outputs.",
     "paper": "The inputs will hold for the dt seconds until the next sample: give outputs, then advance.",
 }
 _ARGUMENTS = ("state", "soc", "dt", "inputs", "outputs")
@@ -59,8 +59,8 @@ def c_files(
         "real": precision,
         "timing": _TIMINGS[timing],
         "definitions": "\n".join(definitions),
-        "init": _indented(init),
-        "step": _indented(step),
+        "init": _indented(map(_wrapped, init)),
+        "step": _indented(map(_wrapped, step)),
     }
     texts = {
         name + suffix: Template(files(__package__).joinpath(f"{kind}.template").read_text()).substitute(parts)
@@ -90,7 +90,8 @@ class _Writer:
         self.slots: dict[str, str] = {}  # those that the code reads
         self.tables: set[str] = set()
         self._slot_names = Names(self.language.reserved)
-        self.printer = Printer(self.language, self._parameter, [*_ARGUMENTS, "p"])
+        public = [f"{name}_{each}" for each in ("inputs", "outputs", "state", "status", "init", "step")]
+        self.printer = Printer(self.language, self._parameter, [*_ARGUMENTS, *public, "p"])
         self.reachable = within_reach() if real == "float" else lambda signal: signal
 
     def _members(self, names: Iterable[str], *reserved: str) -> dict[str, str]:
@@ -112,17 +113,19 @@ class _Writer:
     def init(self) -> list[str]:
         starts = self.equations.start()
         stored = {f"state->{member}": (name, starts[name]) for name, member in self.states.items()}
-        labels = {start: self._label(name) for name, start in starts.items()}
+        labels = {
+            start: self._label(name)
+            for name, start in starts.items()
+            if start.op not in ("less", "less_equal")
+        }
         lines = self._function(stored, {}, {START_SOC.data: "soc"}, labels)
         return [*self._unused(lines, "state", "soc", "inputs"), *lines, f"return {self.prefix}_OK;"]
 
     def step(self, timing: str) -> list[str]:
         equations = self.equations
         step, signals = row(equations, timing), equations.signals()
-        labels = {step.at_instant(wire): self._label(name) for name, wire in equations.wires.items()}
-        labels |= {step.at_instant(symbol(name)): self._label(name) for name in equations.unknowns}
-        labels |= {step.at_instant(symbol(name)): self._label(name) for name in equations.states}
-        labels |= {after: self._label(name, "next ") for name, after in step.states.items()}
+        labels = {after: self._label(name, "next ") for name, after in step.states.items()}
+        labels |= {step.at_instant(signal): self._label(name) for name, signal in signals.items()}
         # Where a step may be split, what it would give if taken whole is worked out first.
         whole = {
             state.step: self._label(name, "stepped ")
@@ -150,7 +153,7 @@ class _Writer:
             f"if (!(dt >= 0)) return {self.prefix}_FAILED;",
             "",
             *lines,
-            *_wrapped(f"return {status};"),
+            f"return {status};",
         ]
 
     def _function(
@@ -174,13 +177,16 @@ class _Writer:
             for text, (_, signal) in zip(values, results, strict=False)
             if signal.op != "constant" or not np.isfinite(signal.data)
         ]
-        finite = " && ".join(f"isfinite({text})" for text in dict.fromkeys(checked))
+        finite = " && ".join(f"isfinite({text})" for text in dict.fromkeys(checked) if not _flag(text))
         return [
             *body.lines,
             *([""] if body.lines else []),
-            *(_wrapped(f"if (!({finite})) return {self.prefix}_FAILED;") if finite else []),
+            *([f"if (!({finite})) return {self.prefix}_FAILED;"] if finite else []),
             *(f"{place} = {text};" for place, text in zip(stored, values, strict=True)),
-            *(f"{place} = {_as_flag(text)};" for place, text in zip(flags, conditions, strict=True)),
+            *(
+                f"{place} = {_flag(text) or text} != 0;"
+                for place, text in zip(flags, conditions, strict=True)
+            ),
         ]
 
     @staticmethod
@@ -226,10 +232,12 @@ class _Writer:
         return [heading, "static const struct {", _indented(members), "} p = {", _indented(values), "};", ""]
 
 
-def _as_flag(text: str) -> str:
+def _flag(text: str) -> str | None:
+    """The name of the condition that this number stands for, if it is one."""
     condition = re.fullmatch(r"\((\w+) \? 1\.0f? : 0\.0f?\)", text)
-    return f"{condition[1] if condition else text} != 0"
+    return condition and condition[1]
 
 
-def _wrapped(line: str) -> list[str]:
-    return textwrap.wrap(line, 106, subsequent_indent=INDENT, break_long_words=False, break_on_hyphens=False)
+def _wrapped(line: str) -> str:
+    margin = " " * (len(line) - len(line.lstrip())) + 2 * INDENT
+    return textwrap.fill(line, 116, subsequent_indent=margin, break_long_words=False, break_on_hyphens=False)

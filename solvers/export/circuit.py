@@ -241,7 +241,8 @@ class Reader:
         """The equations with those states as voltages, which is what the target will compute."""
         equations, states = self.equations, dict(self.equations.states)
         named_back = substitution(
-            {"soc": symbol(self.counter)} | {"temperature": symbol(name) for name in self.thermal}
+            {"soc": symbol(self.counter)}
+            | dict(zip(["temperature"], map(symbol, self.thermal), strict=False))
         )
         gains = {name: named_back(gain) for name, gain in circuit.varying_gains.items()}
         cleared = substitution(dict.fromkeys(gains, ZERO))

@@ -63,15 +63,19 @@ def _change(update: Signal, value: Signal) -> Signal | None:
         )
     if op == "add" and args[1].op == "subtract" and args[1].args[1] is args[0]:
         return _change(args[1].args[0], value)
+    if (change := _change_of_lag(update, value)) is not None:
+        return change
     if op in ("add", "subtract") and (change := _change(args[0], value)) is not None:
         return change + args[1] if op == "add" else change - args[1]
     if op == "add" and (change := _change(args[1], value)) is not None:
         return args[0] + change
-    return _change_of_lag(update, value) if op in ("add", "subtract", "multiply") else None
+    return None
 
 
 def _change_of_lag(update: Signal, value: Signal) -> Signal | None:
     """For an update that is linear in exp(x), where a short step makes exp(x) round to nearly 1."""
+    if update.op not in ("add", "subtract", "multiply"):
+        return None
     terms = [arg for term in (update, *update.args) if term.op == "multiply" for arg in term.args]
     decay = next((each for each in terms if each.op == "exp" and DT in walk([each])), None)
     if decay is None or any(each.op == "loop" for each in walk([update])):

@@ -1,0 +1,305 @@
+import ctypes
+import re
+import shutil
+import subprocess
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import ecmblocks
+from ecmblocks import Arrhenius, Diagram, ModelError, Table
+from ecmblocks.blocks import Block, Input, Parameter, State, exp, floor, log, maximum, output
+from ecmblocks.blocks.library.arithmetic import Constant, Delay, Gain, Lookup, Sum
+from ecmblocks.blocks.library.coulomb_counter import CoulombCounter
+from ecmblocks.blocks.library.drives import PowerDrive, VoltageDrive
+from ecmblocks.blocks.library.loops import Balance
+from ecmblocks.blocks.library.resistor import Resistor
+from ecmblocks.blocks.library.sensor import Sensor
+from ecmblocks.blocks.library.thermal import Thermal
+from ecmblocks.solvers.export.c_files import c_files
+from ecmblocks.solvers.simulator import intervals, simulator
+
+COMPILER = shutil.which("gcc") or shutil.which("clang")
+pytestmark = pytest.mark.skipif(not COMPILER, reason="there is no C compiler")
+FLAGS = [
+    "-std=c99",
+    "-Wall",
+    "-Wextra",
+    "-pedantic",
+    "-Wshadow",
+    "-Wdouble-promotion",
+    "-Wconversion",
+    "-Werror",
+]
+
+# It takes the structures as arrays, so that it serves any model.
+DRIVER = """
+#include <string.h>
+#include "m.h"
+int state_size(void) { return (int)sizeof(m_state); }
+int replay(int rows, REAL soc, const REAL *dt, const REAL *in, size_t ins, REAL *out, size_t outs, int *status) {
+    m_state state; m_inputs inputs; m_outputs outputs;
+    memset(&outputs, 0, sizeof outputs);
+    memcpy(&inputs, in, ins * sizeof(REAL));
+    if (m_init(&state, soc, &inputs) != M_OK) return 1;
+    for (int k = 0; k < rows; k++, in += ins, out += outs) {
+        memcpy(&inputs, in, ins * sizeof(REAL));
+        status[k] = m_step(&state, dt[k], &inputs, &outputs);
+        memcpy(out, &outputs, outs * sizeof(REAL));
+    }
+    return 0;
+}
+"""
+
+
+class Replay(NamedTuple):
+    signals: dict
+    status: np.ndarray
+
+
+@pytest.fixture
+def compiled(tmp_path_factory):
+    def build(block, precision="double", timing="cycler", optimise="-O0"):
+        folder, equations = tmp_path_factory.mktemp("c"), block.equations()
+        written = c_files(equations, "m", precision=precision, timing=timing)
+        for name, text in (written.texts | {"driver.c": DRIVER.replace("REAL", precision)}).items():
+            (folder / name).write_text(text)
+        command = [COMPILER, *FLAGS, optimise, "-shared", "-fPIC", "m.c", "driver.c", "-o", "m.so", "-lm"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        assert not done.returncode, done.stderr
+        library = ctypes.CDLL(str(folder / "m.so"))
+        assert library.state_size() == max(written.state_bytes, 1)
+        real = {"double": ctypes.c_double, "float": ctypes.c_float}[precision]
+
+        def replay(time, inputs, soc=0.9):
+            rows, outs = len(time), len(equations.outputs)
+            dt = intervals(np.asarray(time, dtype=float), timing).astype(real)
+            given = np.array(
+                [np.broadcast_to(inputs[name], rows) for name in equations.inputs], real
+            ).T.copy()
+            out, status = np.zeros((rows, outs), real), np.zeros(rows, ctypes.c_int)
+            sizes = ctypes.c_size_t(len(equations.inputs)), ctypes.c_size_t(outs)
+            assert not library.replay(
+                rows, real(soc), dt.ctypes, given.ctypes, sizes[0], out.ctypes, sizes[1], status.ctypes
+            )
+            return Replay(dict(zip(equations.outputs, out.T.astype(float), strict=True)), status)
+
+        return replay
+
+    return build
+
+
+def simulated(block, time, inputs, soc=0.9, timing="cycler"):
+    runner = simulator(block.equations(), timing=timing)
+    return runner.replay(np.asarray(time, dtype=float), inputs, runner.start(inputs, soc)).signals
+
+
+def gaps(replay, block, time, inputs, soc=0.9, timing="cycler"):
+    signals, status = replay(time, inputs, soc)
+    assert (status >= 0).all()
+    expected = simulated(block, time, inputs, soc, timing)
+    return {name: np.abs(signals[name] - expected[name]).max() for name in expected}
+
+
+def uneven(rows):
+    """With repeated stamps, and gaps that need sub-steps."""
+    return np.cumsum(np.random.default_rng(1).choice([0, 0.1, 1, 40], rows, p=[0.05, 0.6, 0.33, 0.02]))
+
+
+def in_parallel(first, second):
+    pack = Diagram("pair", inputs={"current": "A"})
+    for name, block in {
+        "a": first,
+        "b": second,
+        "split": Balance(),
+        "rest": Sum(add=["x"], subtract=["y"]),
+    }.items():
+        pack.add(name, block)
+    pack.connect("split.out", "a.current", "rest.y")
+    for source, target in [
+        ("current", "rest.x"),
+        ("rest.out", "b.current"),
+        ("a.voltage", "split.a"),
+        ("b.voltage", "split.b"),
+    ]:
+        pack.connect(source, target)
+    pack.output("voltage", "a.voltage")
+    pack.output("soc", "b.soc")
+    return pack
+
+
+def around(block, **more):
+    """A diagram of one block, with the input u and the output y."""
+    diagram = Diagram(inputs={"u": None})
+    diagram.add("b", block)
+    diagram.connect("u", f"b.{block.equations().inputs[0]}")
+    diagram.output("y", f"b.{block.equations().outputs[0]}")
+    return diagram
+
+
+@pytest.mark.parametrize("timing", ["cycler", "paper"])
+@pytest.mark.parametrize("kind", ["cell", "thermal", "power", "hold", "pack"])
+def test_c_equals_the_simulator(compiled, tabled_cell, drive_cycle, kind, timing):
+    time, current = uneven(2000), drive_cycle(2000)["current_a"].to_numpy()
+    r0 = Table(
+        [[0.05, 0.03, 0.035], [0.03, 0.02, 0.025]], soc=[0.2, 0.9], current=[-5, 0, 5], outside="extend"
+    )
+    block, inputs = {
+        "cell": lambda: (tabled_cell(), {"current": current}),
+        "thermal": lambda: (
+            tabled_cell(r0=Resistor(r=Arrhenius(r0, 2e4)), heat=Thermal()),
+            {"current": current, "ambient": 5.0},
+        ),
+        "power": lambda: (PowerDrive(tabled_cell()), {"power": 3.7 * current}),
+        "hold": lambda: (VoltageDrive(tabled_cell()), {"setpoint": 3.9}),
+        "pack": lambda: (
+            PowerDrive(in_parallel(tabled_cell(), ecmblocks.load("ecm"))),
+            {"power": 7 * current},
+        ),
+    }[kind]()
+    assert max(gaps(compiled(block, timing=timing), block, time, inputs, timing=timing).values()) < 1e-9
+    single = gaps(compiled(block, "float", timing), block, time, inputs, timing=timing)
+    assert single["soc"] < 1e-5 and single["voltage"] < 1e-4
+
+
+@pytest.fixture(scope="module")
+def eighteen_hours(tabled_cell, drive_cycle):
+    cycle = drive_cycle(648_000, dt=0.1, mean=0.15, spread=1.0, hold=20)
+    time, inputs = cycle["time_s"].to_numpy(), {"current": cycle["current_a"].to_numpy()}
+    noise = np.random.default_rng(2).normal(0, 0.002, len(time))
+    return time, inputs | {"voltage": simulated(tabled_cell(), time, inputs, 0.98)["voltage"] + noise}
+
+
+def test_float_keeps_soc_for_18_hours_at_10_hz(compiled, tabled_cell, eighteen_hours):
+    found = gaps(compiled(tabled_cell(), "float", optimise="-O2"), tabled_cell(), *eighteen_hours, 0.98)
+    assert found["soc"] < 1e-6 and found["voltage"] < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["robust", "adaptive", "constant"])
+def test_filters_in_both_precisions(compiled, tabled_cell, eighteen_hours, kind):
+    block = ecmblocks.kalman_filter(tabled_cell(), filter=kind, interval=0.1)
+    time, inputs = eighteen_hours
+    assert gaps(compiled(block, "float"), block, time, inputs, 0.9)["soc"] < 5e-4
+    head = {"current": inputs["current"][:3000], "voltage": inputs["voltage"][:3000].copy()}
+    head["voltage"][100:200] = np.nan
+    assert max(gaps(compiled(block), block, time[:3000], head, 0.7).values()) < 1e-9
+
+
+def test_float_counts_a_current_too_small_to_move_soc_in_one_step(compiled):
+    cell, time = ecmblocks.load("ecmh"), 0.1 * np.arange(100_000)
+    soc = compiled(cell, "float")(time, {"current": 0.002}).signals["soc"]
+    assert np.float32(0.9) - np.float32(0.002 * 0.1 / 10_800) == np.float32(0.9)
+    assert 0.9 - soc[-1] == pytest.approx(0.002 * time[-1] / 10_800, rel=1e-4)
+
+
+class SlowLag(Block):
+    u = Input()
+    x = State(initial=1.0)
+
+    @output()
+    def y(self):
+        return self.x
+
+    def step(self, dt):
+        decay = exp(-dt / 1e5)
+        return {"x": decay * self.x + (1 - decay) * self.u}
+
+
+def test_float_follows_a_lag_whose_decay_rounds_to_one(compiled):
+    time = 0.001 * np.arange(100_000)
+    y = compiled(around(SlowLag()), "float")(time, {"u": 2.0}).signals["y"]
+    assert y[-1] - 1 == pytest.approx(-np.expm1(-time[-1] / 1e5), rel=1e-3)
+
+
+def test_float_solves_a_loop_whose_rounding_is_large(compiled):
+    """At 0.2 mohm, the last digit of a voltage is worth a milliampere."""
+    big = ecmblocks.load("rint").with_values({"counter.capacity": 280, "r0.r": 2e-4})
+    pack = in_parallel(big, big.with_values({"r0.r": 3e-4}))
+    inputs = {"current": np.repeat([100.0, 0.0, -50.0, 0.0], 500)}
+    assert gaps(compiled(pack, "float"), pack, np.arange(2000), inputs)["soc"] < 1e-5
+
+
+@pytest.mark.parametrize("block", [Delay(initial=2), Sensor(noise=0.1, seed=3), Gain(gain=-2)])
+def test_signal_blocks(compiled, block):
+    diagram, inputs = around(block), {"u": np.sin(np.arange(50))}
+    assert gaps(compiled(diagram), diagram, np.arange(50), inputs)["y"] < 1e-12
+    assert gaps(compiled(diagram, "float"), diagram, np.arange(50), inputs)["y"] < 1e-4
+
+
+def test_a_diagram_with_no_input_or_state(compiled):
+    diagram = Diagram()
+    diagram.add("c", Constant(value=4))
+    diagram.output("y", "c.out")
+    assert compiled(diagram)([0, 1], {}).signals["y"].tolist() == [4, 4]
+
+
+def test_an_alarm_is_reported_while_it_holds(compiled):
+    signals, status = compiled(ecmblocks.load("rint"))([0, 3000, 3600, 4800], {"current": [0, 3, 3, -3]})
+    assert status.tolist() == [0, 0, 1, 0] and signals["soc"][2] == pytest.approx(-0.1)
+
+
+def test_a_failed_step_changes_nothing(compiled):
+    replay = compiled(ecmblocks.load("ecmh"))
+    spoilt = replay([0, 1, 2, 1, 2], {"current": [0, 3, np.nan, 3, 3]})
+    assert spoilt.status.tolist() == [0, 0, -1, -1, 0]
+    assert (
+        spoilt.signals["voltage"][[1, 2, 4]].tolist()
+        == replay([0, 1, 2], {"current": [0, 3, 3]}).signals["voltage"][[1, 1, 2]].tolist()
+    )
+
+
+def test_any_names_compile_and_stay_apart(compiled):
+    names = ["int", "a b", "a_b", "a-b", "A B", "1", "*/ #error /*", "??/", "\\", "état", "電池", "state", "p", "dt",
+             "t1", "exp", "NAN", "linux", "breakpoints_1", "per width 2", "alarms", "locate", "m_state", "x" * 90]  # fmt: skip
+    diagram = Diagram("*/ oops", inputs={"double": "*/"})
+    diagram.add("counter", CoulombCounter(capacity=1))
+    diagram.input("current", "A")
+    diagram.connect("current", "counter.current")
+    for k, name in enumerate(names):
+        diagram.add(name, Lookup(table=Table([k, 2 * k + 1, 0], x=[0, 1, 3]), unit="*/"))
+        diagram.connect("double", f"{name}.x")
+        diagram.output(name, f"{name}.out")
+    signals, _ = compiled(diagram)([0], {"double": 0.5, "current": 0})
+    assert [signals[name][0] for name in names] == [1.5 * k + 0.5 for k in range(len(names))]
+
+
+def test_the_source_reads_like_the_model(tabled_cell):
+    source = c_files(tabled_cell().equations(), "cell", parameter_units={"rc1.tau": "s"}).texts["cell.c"]
+    assert "double rc1_tau[11]; /* s */" in source
+    assert "const double r0_drop = r0_r" in source
+    assert re.findall("#include (.*)", source) == ['"cell.h"', "<math.h>"]
+    assert max(map(len, source.splitlines())) <= 120
+
+
+class Formula(Block):
+    u = Input()
+    k = Parameter(value=1.0)
+
+    @output()
+    def y(self):
+        return self.k * self.formula(self.u)
+
+
+def with_formula(formula):
+    return around(type("Custom", (Formula,), {"formula": staticmethod(formula)})())
+
+
+@pytest.mark.parametrize(
+    ("block", "fault"),
+    [
+        (around(Gain(gain=1e-50)), "'b.gain' reaches 1e-50"),
+        (around(Lookup(table=Table([0, 1, 2], x=[0, 1, 1 + 1e-9]))), "'b.table' has breakpoints"),
+        (with_formula(lambda u: u * 1e60), "'y' needs the number 1e\\+60"),
+        (with_formula(lambda u: floor(u / 2147483647)), "'y' works with whole numbers"),
+    ],
+)
+def test_float_refuses_by_name_what_it_cannot_hold(block, fault):
+    c_files(block.equations(), "m")
+    with pytest.raises(ModelError, match=fault):
+        c_files(block.equations(), "m", precision="float")
+
+
+def test_a_guard_too_small_for_float_still_guards(compiled):
+    guarded = with_formula(lambda u: log(maximum(u, 1e-300)))
+    assert compiled(guarded, "float")([0], {"u": 0}).status.tolist() == [0]
