@@ -132,7 +132,7 @@ def _assemble(height: int, width: int, parts: list[tuple[np.ndarray, np.ndarray,
 
 def nlp_functions(model: GroupedModel) -> tuple[casadi.Function, dict[str, casadi.Function]]:
     """The problem for `casadi.nlpsol`, and the options that give it the derivatives."""
-    width, height = len(model.variables), len(model.constraints)
+    width, height = len(model.variables) + len(model.copies), len(model.constraints) + len(model.copies)
     x, p = casadi.MX.sym("x", width), casadi.MX.sym("p", 0)
     objective_multiplier, multipliers = casadi.MX.sym("lam_f"), casadi.MX.sym("lam_g", height)
     objective = [_MappedGroup(shape, group, x) for shape, group in model.objective_groups.items()]

@@ -14,8 +14,6 @@ from ecmblocks.solvers.nlp.answers import ACCEPTABLE, INFEASIBLE, OPTIMAL, Answe
 
 __all__ = ["InfeasibleError", "Solution", "solve"]
 
-_DEFAULTS: Options = {}
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -54,7 +52,7 @@ def solve(
             if not variable.fixed and not variable.is_continuous():
                 raise SolverError(f"{variable.name} is discrete. IPOPT needs it fixed, or continuous.")
         sign = 1.0 if objective is None or objective.is_minimizing() else -1.0
-        answer = minimise(model, objective, sign, _DEFAULTS | dict(options or {}))
+        answer = minimise(model, objective, sign, dict(options or {}))
         ending = f"after {answer.iterations} iterations ({name})"
         if answer.status == INFEASIBLE:
             raise InfeasibleError(f"The problem is infeasible: no point met all constraints {ending}.")

@@ -21,6 +21,7 @@ from ecmblocks.solvers.nlp.answers import (
     Progress,
     crossed_bounds,
 )
+from ecmblocks.solvers.nlp.dense_columns import split_dense_columns, start_inside
 from ecmblocks.solvers.nlp.derivatives import nlp_functions
 from ecmblocks.solvers.nlp.shapes import GroupedModel
 
@@ -30,8 +31,9 @@ _DEFAULTS: Options = {
     "print_level": 0,
     "sb": "yes",  # no banner
     "option_file_name": "",  # a stray ipopt.opt must not change results
-    # METIS. Minimum-degree orderings slow down faster than the model grows, as parameters reach many rows.
-    "mumps_pivot_order": 5,
+    # AMD. MUMPS's own choice varies with the build, and QAMD's fronts are ten times as wide on a long fit.
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,  # spare workspace, which IPOPT enlarges when it has to
 }
 _STATUSES = {
     "Solve_Succeeded": OPTIMAL,
@@ -95,6 +97,17 @@ def minimise(model: Any, objective: Any, sign: float, options: Options) -> Answe
         if crossed.any():
             raise crossed_bounds(parts[crossed.argmax()])
 
+    start = np.array([variable.value or 0 for variable in variables], dtype=float)
+    split_dense_columns(grouped)
+    copies = len(grouped.copies)
+    if copies:
+        prefix = "warm_start_" if options.get("warm_start_init_point") == "yes" else ""
+        push, fraction = (
+            float(options.get(prefix + name, 1e-3 if prefix else 1e-2))
+            for name in ("bound_push", "bound_frac")
+        )
+        start = np.append(start, start_inside(start, lower, upper, push, fraction)[grouped.copies])
+
     with monitor.deferring_interrupt():
         problem, derivatives = nlp_functions(grouped)
         settings = {
@@ -110,11 +123,11 @@ def minimise(model: Any, objective: Any, sign: float, options: Options) -> Answe
         try:
             solver = casadi.nlpsol("ipopt", "ipopt", problem, settings)
             found = solver(
-                x0=[float(variable.value or 0) for variable in variables],
-                lbx=lower.tolist(),
-                ubx=upper.tolist(),
-                lbg=[float(bound) for bound in grouped.lower],
-                ubg=[float(bound) for bound in grouped.upper],
+                x0=start.tolist(),
+                lbx=lower.tolist() + [-np.inf] * copies,
+                ubx=upper.tolist() + [np.inf] * copies,
+                lbg=[float(bound) for bound in grouped.lower] + [0.0] * copies,
+                ubg=[float(bound) for bound in grouped.upper] + [0.0] * copies,
             )
         except RuntimeError as error:
             reason = re.sub(r"^.*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
@@ -126,8 +139,8 @@ def minimise(model: Any, objective: Any, sign: float, options: Options) -> Answe
         iterations=statistics.get("iter_count", 0),
         objective=float(found["f"]),
         variables=variables,
-        values=found["x"].nonzeros(),
-        bound_duals=(-found["lam_x"]).nonzeros(),
+        values=found["x"].nonzeros()[: len(variables)],
+        bound_duals=(-found["lam_x"]).nonzeros()[: len(variables)],
         constraints=grouped.constraints,
-        duals=(-found["lam_g"]).nonzeros(),
+        duals=(-found["lam_g"]).nonzeros()[: len(grouped.constraints)],
     )

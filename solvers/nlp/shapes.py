@@ -82,6 +82,7 @@ class GroupedModel:
         self.constraints: list[Any] = []
         self.lower: list[float] = []
         self.upper: list[float] = []
+        self.copies: list[int] = []  # for each column and row past those, the variable that it copies
         self.objective_groups: dict[Shape, Group] = {}
         self.constraint_groups: dict[Shape, Group] = {}
         self._column_of: dict[int, int] = {}
@@ -127,57 +128,56 @@ class GroupedModel:
         shape: list[Any] = []
         columns: list[int] = []
         numbers: list[float] = []
-        self._walk(term, shape, columns, numbers, {})
+        self._walk((term,), shape, columns, numbers, {})
         return tuple(shape), columns, numbers
 
     def _walk(
-        self, node: Any, shape: list[Any], columns: list[int], numbers: list[float], seen: dict[int, int]
+        self, siblings: Any, shape: list[Any], columns: list[int], numbers: list[float], seen: dict[int, int]
     ) -> None:
-        # This runs for every node of the model, so the commonest cases come first.
-        kind = _kinds.get(node.__class__) or _kind(node)
-        if kind == "number":
-            shape.append("number")
-            numbers.append(node)
-            return
-        key = id(node)
-        if key in seen:
-            shape.append(seen[key])
-            return
-        if kind == "variable" and not node.fixed:
-            column = self._column_of.get(key)
-            if column is None:
-                column = self._column_of[key] = len(self.variables)
-                self.variables.append(node)
-            columns.append(column)
-            shape.append(kind)
-        elif kind == "*":
-            left, right = node.args
-            self._walk(left, shape, columns, numbers, seen)
-            self._walk(right, shape, columns, numbers, seen)
-            shape.append(kind)
-        elif kind == "variable" or kind == "parameter":
-            shape.append("number")
-            numbers.append(_number(node))
-            return
-        elif kind == "named":
-            self._walk(node.expr, shape, columns, numbers, seen)
-            return
-        elif kind == "**" and _kind(node.args[1]) == "number" and node.args[1] in (1, 2, 3, 4, -1, -2):
-            self._walk(node.args[0], shape, columns, numbers, seen)
-            shape.append(("power", int(node.args[1])))
-        else:
-            arguments = node.args
-            for argument in arguments:
-                self._walk(argument, shape, columns, numbers, seen)
-            if kind == "sum" or kind == "max" or kind == "min":
-                shape.append((kind, len(arguments)))
-            elif kind == "function":
-                shape.append((kind, node.getname()))
-            elif kind == "less" or kind == "between":
-                shape.append((kind, node.strict))
-            else:
+        # This runs for every node of the model, so leaves cost no call and the commonest cases come first.
+        for node in siblings:
+            kind = _kinds.get(type(node)) or _kind(node)
+            if kind == "number":
                 shape.append(kind)
-        seen[key] = len(seen)
+                numbers.append(node)
+                continue
+            key = id(node)
+            if key in seen:
+                shape.append(seen[key])
+                continue
+            if kind == "*":
+                self._walk(node.args, shape, columns, numbers, seen)
+                shape.append(kind)
+            elif kind == "variable" and not node.fixed:
+                column = self._column_of.get(key)
+                if column is None:
+                    column = self._column_of[key] = len(self.variables)
+                    self.variables.append(node)
+                columns.append(column)
+                shape.append(kind)
+            elif kind == "sum" or kind == "max" or kind == "min":
+                arguments = node.args
+                self._walk(arguments, shape, columns, numbers, seen)
+                shape.append((kind, len(arguments)))
+            elif kind == "variable" or kind == "parameter":
+                shape.append("number")
+                numbers.append(_number(node))
+                continue
+            elif kind == "named":
+                self._walk((node.expr,), shape, columns, numbers, seen)
+                continue
+            elif kind == "**" and _kind(node.args[1]) == "number" and node.args[1] in (1, 2, 3, 4, -1, -2):
+                self._walk(node.args[:1], shape, columns, numbers, seen)
+                shape.append(("power", int(node.args[1])))
+            else:
+                self._walk(node.args, shape, columns, numbers, seen)
+                if kind == "function":
+                    shape.append((kind, node.getname()))
+                elif kind == "less" or kind == "between":
+                    shape.append((kind, node.strict))
+                else:
+                    shape.append(kind)
+            seen[key] = len(seen)
 
 
 def _number(node: Any) -> float:

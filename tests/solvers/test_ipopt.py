@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 from ecmblocks.blocks.errors import SolverError
-from ecmblocks.solvers.nlp import answers
+from ecmblocks.solvers.nlp import answers, dense_columns
 from ecmblocks.solvers.nlp.ipopt import InfeasibleError, solve
 
 needs_posix = pytest.mark.skipif(os.name == "nt", reason="uses shell scripts and signals")
@@ -112,6 +112,23 @@ def test_a_long_sum_in_a_constraint(solver):
     assert solve(model, solver=solver).objective == near(25)
 
 
+@pytest.mark.parametrize("worth_splitting", [0, math.inf])
+def test_copying_a_busy_parameter_changes_no_answer(worth_splitting, monkeypatch):
+    monkeypatch.setattr(dense_columns, "WORTH_SPLITTING", worth_splitting)
+    rows = 600
+    model = pyo.ConcreteModel()
+    model.tau = pyo.Var(bounds=(0, 2), initialize=0)  # a start that divides by zero, until moved inside
+    model.gain = pyo.Var(initialize=1)
+    model.x = pyo.Var(range(rows), initialize=1)
+    model.rate = pyo.Constraint(range(rows), rule=lambda m, k: m.x[k] == 1 / m.tau)
+    model.cost = pyo.Objective(expr=sum(x + (model.gain - k) ** 2 for k, x in model.x.items()) / rows)
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.ipopt_zU_out = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(model, solver="casadi")
+    assert [model.tau.value, model.gain.value] == near([2, (rows - 1) / 2])
+    assert [model.ipopt_zU_out[model.tau], rows * model.dual[model.rate[7]]] == near([-0.25, 1])
+
+
 def test_models_without_an_objective_or_without_unknowns(solver):
     model = one_variable()
     model.cost.deactivate()
@@ -143,7 +160,7 @@ def test_other_failures_say_why(solver, capfd):
         solve(model, solver=solver, options={"max_iter": 1})
     assert not isinstance(caught.value, InfeasibleError)
     assert model.x.value == 0.5
-    with pytest.raises(SolverError, match="invalid number|error in step"):
+    with pytest.raises(SolverError, match=r"invalid number|error in step"):
         solve(one_variable(lambda x: pyo.log(x - 1)), solver=solver)
     assert capfd.readouterr() == ("", "")
     with pytest.raises(SolverError, match="max_itre"):
