@@ -127,7 +127,8 @@ class _Drawing:
         outputs = {name: _port(name, units[name], "right", framed, inks[name]) for name in wiring.outputs}
         blocks = {name: self.block(name, block, depth, path, inks) for name, block in wiring.blocks.items()}
         ports = [*inputs.values(), *outputs.values()]
-        nets, width, height = lay_out([part.node for part in (*ports, *blocks.values())], wires)
+        immediate = {port for _, port, kind in wiring.graph().edges(data="kind") if kind == "through"}
+        nets, width, height = lay_out([part.node for part in (*ports, *blocks.values())], wires, immediate)
         picture = Picture(width, height)
         for source, net in nets.items():
             ink = inks[source]

@@ -9,14 +9,14 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
 import networkx as nx
 
-from ecmblocks.diagrams.drawing.placement import PITCH, Node, Pin, set_heights
 from ecmblocks.diagrams.drawing.picture import Point
+from ecmblocks.diagrams.drawing.placement import PITCH, Node, Pin, set_heights
 from ecmblocks.diagrams.drawing.routing import Trunk, route
 
 _TRACK = 14
@@ -36,14 +36,19 @@ class Net(NamedTuple):
 Gaps = list[dict[str, list[Pin]]]
 
 
-def lay_out(nodes: Sequence[Node], wires: Mapping[str, str]) -> tuple[dict[str, Net], float, float]:
-    """Set each node's place, and give the nets by their source, the width and the height."""
+def lay_out(
+    nodes: Sequence[Node], wires: Mapping[str, str], immediate: Collection[str]
+) -> tuple[dict[str, Net], float, float]:
+    """Set each node's place, and give the nets by their source, the width and the height.
+
+    `wires` gives each input's source. `immediate` are the outputs that follow an input at once.
+    """
     pins = {port: Pin(node, port, True) for node in nodes for port in node.outputs}
     targets = {port: Pin(node, port, False) for node in nodes for port in node.inputs}
     fed: dict[Pin, list[Pin]] = defaultdict(list)
     for target, source in wires.items():
         fed[pins[source]].append(targets[target])
-    columns = _columns(nodes, fed)
+    columns = _columns(nodes, fed, immediate)
     gaps = _add_lanes(columns, fed)
     _untangle(columns, gaps)
     nets, width = _wire(columns, gaps)
@@ -51,15 +56,19 @@ def lay_out(nodes: Sequence[Node], wires: Mapping[str, str]) -> tuple[dict[str, 
     return nets, width, max([*lowest, *(node.y + node.height for node in nodes)], default=0)
 
 
-def _columns(nodes: Sequence[Node], fed: Mapping[Pin, list[Pin]]) -> list[list[Node]]:
-    """Each box as far right as it can go. In a loop, the wire back to an earlier block runs backward."""
+def _columns(
+    nodes: Sequence[Node], fed: Mapping[Pin, list[Pin]], immediate: Collection[str]
+) -> list[list[Node]]:
+    """Each box as far right as it can go. In a loop, the wire that runs backward is one from a state or an unknown."""
     rank = {node: index for index, node in enumerate(nodes)}
     flow = nx.DiGraph()
     flow.add_nodes_from(node for node in nodes if node.side is None)
-    edges = [(a.node, b.node) for a in fed for b in fed[a] if a.node in flow and b.node in flow]
-    for a, b in sorted(edges, key=lambda edge: rank[edge[0]] > rank[edge[1]]):
-        if not nx.has_path(flow, b, a):
-            flow.add_edge(a, b)
+    edges = [(a, b.node) for a in fed for b in fed[a] if a.node in flow and b.node in flow]
+    for a, b in sorted(
+        edges, key=lambda edge: (edge[0].port not in immediate, rank[edge[0].node] > rank[edge[1]])
+    ):
+        if not nx.has_path(flow, b, a.node):
+            flow.add_edge(a.node, b)
     inner = [sorted(each, key=rank.__getitem__) for each in nx.topological_generations(flow.reverse())]
     left, right = ([node for node in nodes if node.side == side] for side in ("left", "right"))
     columns = [left, *inner[::-1], right]

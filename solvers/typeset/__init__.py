@@ -1,0 +1,1 @@
+"""A model's equations, states, parameters and Jacobians, as plain text and as MathML."""

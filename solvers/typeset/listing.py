@@ -1,0 +1,198 @@
+"""A model's flat equations, cut at its wires into statements that a person can read."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.calculus import jacobian
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.signals import ZERO, Signal, node, rewriter, symbol, symbols, walk
+from ecmblocks.blocks.tables import Lookup
+from ecmblocks.solvers.typeset.tidying import tidy
+
+# Past this many products and functions in one block, as in a filter, only the dependences are given.
+_MOST_OPERATIONS = 200
+_WORTH_NAMING = 14  # the size of a repeated part that gets a line of its own
+MOST_JACOBIAN_STATES = 60
+_MOST_SHARED = 60
+_TOO_LONG = "They are too long to write out. For a model that holds a filter, show its cell."
+
+
+class Left(NamedTuple):
+    """The left of a statement. `kind` is wire, start, step, sample or residual."""
+
+    kind: str
+    name: str
+
+
+class Statement(NamedTuple):
+    """`right` holds arithmetic, symbols, parameters as `table`s of what they vary with, and `opaque`."""
+
+    left: Left
+    right: Signal
+
+
+class Jacobian(NamedTuple):
+    title: str
+    rows: list[Left]
+    columns: list[str]
+    entries: list[list[Signal]]
+
+
+class Listing(NamedTuple):
+    blocks: dict[str, list[Statement]]  # under "" are those of the model as a whole
+    jacobians: list[Jacobian]
+    shared: list[Statement]  # parts that several entries of the Jacobians have
+    no_jacobians: str  # the reason, if there are none
+
+
+def listing(model: Block) -> Listing:
+    equations = model.equations()
+    fold = _folding(equations)
+    wires = {name: fold(wire) for name, wire in equations.wires.items()}
+    # A signal with several names goes by the outermost. A state or an input keeps its own.
+    names = {
+        wires[name]: name
+        for name in sorted(reversed(wires), key=lambda name: -name.count("."))
+        if wires[name].op not in ("symbol", "constant")
+    }
+    cut = rewriter(lambda old, args: symbol(names[old]) if old in names else tidy(old, args))
+    blocks: dict[str, list[Statement]] = defaultdict(list)
+    for name, wire in wires.items():
+        if names.get(wire) == name:
+            args = tuple(map(cut, wire.args))
+            blocks[_owner(name)].append(Statement(Left("wire", name), tidy(wire, args)))
+        elif name in equations.outputs and wire is not symbol(name):
+            blocks[""].append(Statement(Left("wire", name), cut(wire)))
+    dynamics = _dynamics(equations, fold)
+    for left, right in dynamics.items():
+        blocks[_owner(left.name)].append(Statement(left, cut(right)))
+    order = [_owner(name) for name in wires if "." in name]
+    owners = [owner for owner in dict.fromkeys([*order, *sorted(blocks, reverse=True)]) if owner in blocks]
+    opaque = [owner for owner in owners if _too_long(blocks[owner])]
+    listed = {
+        owner: list(map(_opaque, blocks[owner])) if owner in opaque else _with_parts(owner, blocks[owner])
+        for owner in owners
+    }
+    if opaque:
+        return Listing(listed, [], [], _TOO_LONG)
+    if len(equations.states) > MOST_JACOBIAN_STATES:
+        return Listing(
+            listed, [], [], f"They are listed for up to {MOST_JACOBIAN_STATES} states. Show one cell."
+        )
+    outputs = ["voltage"] if "voltage" in equations.outputs else equations.outputs
+    rows = {
+        "next states": {left: right for left, right in dynamics.items() if left.kind in ("step", "sample")},
+        "outputs": {Left("wire", name): wires[name] for name in outputs},
+        "residuals": {left: right for left, right in dynamics.items() if left.kind == "residual"},
+    }
+    jacobians, shared = _jacobians(equations, rows, cut)
+    return (
+        Listing(listed, jacobians, shared, "")
+        if len(shared) <= _MOST_SHARED
+        else Listing(listed, [], [], _TOO_LONG)
+    )
+
+
+def _owner(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _dynamics(equations: Equations, fold: Callable[[Signal], Signal]) -> dict[Left, Signal]:
+    found = {}
+    for kind in ("step", "sample", "start"):
+        for name, state in equations.states.items():
+            if (right := getattr(state, kind)) is not None:
+                found[Left(kind, name)] = fold(right)
+    return found | {Left("residual", name): fold(each.residual) for name, each in equations.unknowns.items()}
+
+
+def _folding(equations: Equations) -> Callable[[Signal], Signal]:
+    """Makes each parameter one function of the signals that it varies with, whether table or law."""
+    wires = set(equations.wires.values())
+
+    def arguments(value: Signal) -> list[Signal]:
+        if value.op == "table":
+            return list(value.args)
+        if value.op == "symbol" or value in wires:
+            return [value]
+        return [each for arg in value.args for each in arguments(arg)]
+
+    def rule(old: Signal, _: tuple[Signal, ...]) -> Signal | None:
+        if old.op != "parameter":
+            return None
+        return node("table", tuple(map(fold, dict.fromkeys(arguments(old.args[0])))), Lookup(old.data))
+
+    fold = rewriter(rule)
+    return fold
+
+
+def _too_long(statements: Sequence[Statement]) -> bool:
+    operations = [each.op for each in walk(right for _, right in statements) if each.args]
+    return "loop" in operations or sum(op not in ("add", "subtract") for op in operations) > _MOST_OPERATIONS
+
+
+def _opaque(statement: Statement) -> Statement:
+    if len(walk([statement.right])) < _WORTH_NAMING and not _too_long([statement]):
+        return statement
+    return statement._replace(right=node("opaque", tuple(map(symbol, sorted(symbols([statement.right]))))))
+
+
+def _with_parts(owner: str, statements: Sequence[Statement]) -> list[Statement]:
+    parts, shorten = _shared_parts(f"{owner}." * bool(owner) + "(w{})", [right for _, right in statements])
+    return parts + [Statement(left, shorten(right)) for left, right in statements]
+
+
+def _shared_parts(
+    pattern: str, roots: Sequence[Signal]
+) -> tuple[list[Statement], Callable[[Signal], Signal]]:
+    """Long parts that occur twice get names. Written out each time, they could double at every level."""
+    uses = Counter([*roots, *(arg for each in walk(roots) for arg in each.args)])
+    sizes: dict[Signal, int] = {}
+    parts: list[Statement] = []
+
+    def rule(old: Signal, args: tuple[Signal, ...]) -> Signal:
+        new = node(old.op, args, old.data)
+        sizes[new] = 1 + sum(sizes[arg] for arg in args)
+        if uses[old] > 1 and sizes[new] >= _WORTH_NAMING:
+            parts.append(Statement(Left("wire", pattern.format(len(parts) + 1)), new))
+            new = symbol(parts[-1].left.name)
+            sizes[new] = 1
+        return new
+
+    shorten = rewriter(rule)
+    for root in roots:
+        shorten(root)
+    return parts, shorten
+
+
+def _jacobians(
+    equations: Equations, groups: Mapping[str, Mapping[Left, Signal]], cut: Callable[[Signal], Signal]
+) -> tuple[list[Jacobian], list[Statement]]:
+    tables = [each for rows in groups.values() for each in walk(rows.values()) if each.op == "table"]
+    # The same parameter may be looked up at several places. Its slope is then the sum over them.
+    places = {
+        slot: [each for each in dict.fromkeys(tables) if each.data.slot == slot] for slot in equations.values
+    }
+    by = {
+        "states": {name: [symbol(name)] for name in equations.states},
+        "unknowns": {name: [symbol(name)] for name in equations.unknowns},
+        "inputs": {name: [symbol(name)] for name in equations.inputs},
+        "parameters": places,
+    }
+    found = []
+    for what, columns in by.items():
+        every = [each for signals in columns.values() for each in signals]
+        for title, rows in groups.items():
+            slopes = [dict(zip(every, row, strict=True)) for row in jacobian(list(rows.values()), every)]
+            entries = [
+                [cut(sum((row[each] for each in signals), ZERO)) for signals in columns.values()]
+                for row in slopes
+            ]
+            if any(entry is not ZERO for row in entries for entry in row):
+                found.append(Jacobian(f"{title} by {what}", list(rows), list(columns), entries))
+    parts, shorten = _shared_parts(
+        "(s{})", [entry for each in found for row in each.entries for entry in row]
+    )
+    return [each._replace(entries=[list(map(shorten, row)) for row in each.entries]) for each in found], parts

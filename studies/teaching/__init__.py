@@ -1,0 +1,1 @@
+"""Seeing how a model works: drawings, equations, plots and the live page."""
