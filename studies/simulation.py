@@ -1,4 +1,4 @@
-"""Running a model on a record."""
+"""Running a model on a record or a protocol."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -25,27 +25,63 @@ DRIVES = ("current", "power")
 
 def simulate(
     model: Block | FilePath,
-    data: Data,
+    data: Data | None = None,
     *,
+    protocol: Any = None,
     drive: str = "current",
     soc0: float | None = None,
     initial: Mapping[str, float] | None = None,
     inputs: Mapping[str, float] | None = None,
     record: Sequence[str] = (),
     timing: str = "cycler",
+    period: float | None = None,
+    capacity: float | None = None,
+    vehicle: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
-    """Run a model on data, and give a row for each row of the data.
+    """Run a model on data, giving a row for each row of the data, or on a protocol.
 
+    protocol a sentence such as "Discharge at 1C until 2.5 V", a built-in name such as "gitt", or a list of them
     drive    "current", or "power": the data's power is demanded, and the model finds the current
     soc0     the starting SOC; by default inferred from the first voltage, or 1 if there is none
     initial  starting values of states, such as {"hysteresis.h": 0}
     inputs   constants for the model's inputs, such as {"temperature": 25}
     record   more wires or states for the result, such as ["rc1.drop"], or "all"
     timing   "cycler": a row's current flowed since the previous row; "paper": it flows until the next
+
+    For a protocol only:
+
+    period   seconds between rows, where a sentence does not say; by default 1, or a profile's own rows
+    capacity the Ah that C-rates refer to; by default the model's
+    vehicle  values for the Vehicle that drives a speed trace, such as {"mass": 1500, "cells": 3000}
     """
+    if (data is None) == (protocol is None):
+        raise EcmError("Give either data or a protocol to simulate.")
     if drive not in DRIVES:
         raise EcmError(f"There is no drive '{drive}'. {suggest(drive, DRIVES)}")
     model = as_block(model)
+    if data is None:
+        from ecmblocks.studies.protocols.runner import run_protocol
+
+        if timing != "cycler" or drive != "current":
+            raise EcmError(
+                "A protocol logs as a cycler does, and its sentences say what drives the cell, so it takes no "
+                "'timing' or 'drive'. To use them, run the protocol's result as data."
+            )
+        return run_protocol(
+            model,
+            protocol,
+            soc0=1.0 if soc0 is None else checked_soc(soc0),
+            initial=initial,
+            inputs=inputs or {},
+            record=record,
+            period=period,
+            capacity=capacity,
+            vehicle=vehicle or {},
+        )
+    if period is not None or capacity is not None or vehicle:
+        raise EcmError(
+            "'period', 'capacity' and 'vehicle' are for a protocol. Data has its own rows and currents."
+        )
     cell = model.equations()
     equations = driven(model, PowerDrive) if drive == "power" else cell
     frame = (

@@ -1,0 +1,1 @@
+"""Protocols: steps written as sentences, and running them on a cell."""
