@@ -1,0 +1,104 @@
+"""Unknowns that all have a list of choices. The simulator tries them, best first, so the answer is exact."""
+
+import logging
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.errors import SimulationError
+from ecmblocks.blocks.evaluation import evaluate_signals
+from ecmblocks.blocks.signals import symbols
+from ecmblocks.blocks.tables import Array
+from ecmblocks.solvers.nlp.answers import InfeasibleError
+from ecmblocks.studies.design.binding import slot_of
+from ecmblocks.studies.design.problem import OBJECTIVE, TOLERANCE, Problem, conflict_text, limit_name
+
+log = logging.getLogger(__name__)
+_BATCH = 64
+_SECONDS_BETWEEN_REPORTS = 3.0
+FAILED = "run failed"
+
+
+def solve_discrete(problem: Problem) -> dict[str, Any]:
+    question = problem.question
+    grids = np.meshgrid(
+        *(np.array(each.choices, dtype=float) for each in question.unknowns.values()), indexing="ij"
+    )
+    candidates = {name: grid.ravel() for name, grid in zip(question.unknowns, grids, strict=True)}
+    total = grids[0].size
+    foreseen = _foreseen(problem, candidates, total)
+    order = np.arange(total) if foreseen is None else np.argsort(foreseen, kind="stable")
+    objective = np.full(total, np.nan)
+    excess = np.full((total, len(problem.cases) * len(question.limits)), np.nan)
+    best, tried, reason, reported = np.inf, 0, "", time.monotonic()
+    while tried < total and (foreseen is None or foreseen[order[tried]] <= best):
+        batch = order[tried : tried + _BATCH]
+        judged = problem.judge({(name, None): each[batch] for name, each in candidates.items()}, len(batch))
+        objective[batch] = judged.objective
+        excess[batch] = (judged.excess / np.where(judged.size > 0, judged.size, 1)).reshape(-1, len(batch)).T
+        best = min(
+            best, np.fmin.reduce(objective[batch][(excess[batch] <= TOLERANCE).all(axis=1)], initial=np.inf)
+        )
+        reason = reason or next(
+            (error for runs in judged.runs.values() for error in runs.errors if error), ""
+        )
+        tried += len(batch)
+        if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS:
+            reported = time.monotonic()
+            log.info("Tried %d of at most %d candidates", tried, total)
+    ran, broken = np.isfinite(objective), ~(excess <= TOLERANCE)
+    if not ran.any():
+        raise SimulationError(f"The model could not be run with any of the choices. {reason}")
+    names = [limit_name(limit, scenario) for scenario in problem.cases for limit in question.limits]
+    if np.isinf(best):
+        raise InfeasibleError(_conflict(broken[ran], names))
+    # Of equally good candidates, the one with the most room.
+    tied = np.flatnonzero((objective == best) & ~broken.any(axis=1))
+    winner = tied[np.argmin(excess[tied].max(axis=1, initial=-np.inf))]
+    method = f"the simulator, on {tried:,} of {total:,} candidates"
+    answer = problem.answer(
+        {(name, None): each[winner] for name, each in candidates.items()},
+        method if tried == total else f"{method}; the rest cannot be better",
+    )
+    savings = [
+        best - objective[ran & ~np.delete(broken, k, axis=1).any(axis=1)].min() for k in range(len(names))
+    ]
+    answer["limits"] = answer["limits"].assign(binds=np.greater(savings, 0), saving=savings)
+    seen = np.sort(order[:tried])
+    verdicts = [
+        FAILED if not ran[k] else " and ".join(name for name, no in zip(names, broken[k], strict=True) if no)
+        for k in seen
+    ]
+    columns = {name: each[seen] for name, each in candidates.items()}
+    answer["candidates"] = pd.DataFrame(
+        columns | {"objective": question.sign * objective[seen], "breaks": verdicts}
+    )
+    if failed := verdicts.count(FAILED):
+        answer["alarms"].append(
+            f"{failed:,} of the candidates could not be run, and were passed over. {reason}"
+        )
+    return answer
+
+
+def _foreseen(problem: Problem, candidates: dict[str, Array], total: int) -> Array | None:
+    """Each candidate's objective, if that needs no run, as a count or a price does not."""
+    objectives = []
+    for case in problem.cases.values():
+        if symbols([case.results[OBJECTIVE]]):
+            return None
+        slots = dict(case.equations.values) | {slot_of(name): each[None] for name, each in candidates.items()}
+        objectives.append(np.broadcast_to(evaluate_signals([case.results[OBJECTIVE]], {}, slots)[0], total))
+    signed = problem.question.sign * np.array(objectives)
+    return signed.mean(axis=0) if problem.question.combine == "mean" else signed.max(axis=0)
+
+
+def _conflict(broken: Any, names: list[str]) -> str:
+    """Names limits of which every candidate breaks one, with none to spare."""
+    chosen = list(range(len(names)))
+    for limit in range(len(names)):
+        fewer = [each for each in chosen if each != limit]
+        if broken[:, fewer].any(axis=1).all():
+            chosen = fewer
+    return conflict_text([names[each] for each in chosen], []) + " Every choice of the unknowns was tried."

@@ -1,0 +1,159 @@
+"""Where a design study finds its files and runs its tasks: in a study's context, or in a user's Python."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.errors import DataError, EcmWarning, ModelError, located
+from ecmblocks.blocks.tables import number
+from ecmblocks.diagrams.documents import check_keys, entry
+from ecmblocks.diagrams.loading import as_block, from_document
+from ecmblocks.studies.carried_blocks import CarriedBlocks, call_with_blocks, user_types
+from ecmblocks.studies.columns import column
+from ecmblocks.studies.design.given import STRUCTURE, Given, as_list, named
+from ecmblocks.studies.tasks import Task, run_tasks
+
+if TYPE_CHECKING:
+    from ecmblocks.studies.context import Context
+
+MOST_RUNS = 2_000_000
+_RANGE_KEYS = ("from", "to", "count", "log")
+
+# The values of one name, each with the number or the text that stands for it in a table.
+Axis = list[tuple[Any, Any]]
+
+
+class Host:
+    """Models and data are loaded here, since workers share no disk."""
+
+    def __init__(
+        self, context: "Context | None" = None, *, scheduler: str | None = None, jobs: int | None = None
+    ) -> None:
+        self._context, self._scheduler, self._jobs = context, scheduler, jobs
+        self._user_blocks: dict[type, None] = {}
+        self.failures = {} if context is None else context.failures
+
+    def base(self, document: Mapping[str, Any]) -> Given:
+        """What is given in every run."""
+        model = {"model": self._value("model", document["model"])} if "model" in document else {}
+        return model | self.given(document.get("given"))
+
+    def given(self, table: Any, place: str = "given") -> Given:
+        with located(place):
+            return {name: self._value(name, value) for name, value in named(table).items()}
+
+    def scenarios(self, table: Any) -> dict[str, Given]:
+        """With none, there is one, which has no name."""
+        if not isinstance(table or {}, Mapping):
+            raise ModelError(
+                "'scenarios' must be a table, with what is given in each scenario under its name."
+            )
+        found = {str(name): self.given(each, f"scenarios.{name}") for name, each in (table or {}).items()}
+        return found or {"": {}}
+
+    def axes(self, table: Any) -> dict[str, Axis]:
+        """Each name's values: a list, a range, or for models and loads a table of them by name."""
+        axes = {}
+        for name, values in named(table, _RANGE_KEYS).items():
+            with located(name):
+                if name not in STRUCTURE and isinstance(values, Mapping):
+                    values = _range(values)
+                if not isinstance(values, Mapping):
+                    listed = as_list(values)
+                    values = {_label(name, each, k): each for k, each in enumerate(listed, start=1)}
+                    if len(values) < len(listed):
+                        raise ModelError("Two of its values are the same, or have the same name.")
+                if not values:
+                    raise ModelError("It needs at least one value.")
+            axes[name] = [(label, self._value(name, each)) for label, each in values.items()]
+        return axes
+
+    def run_tasks(
+        self, function: Callable[..., Any], tasks: Mapping[str, tuple], *, small: bool = False
+    ) -> Any:
+        """The results by name. A task that failed is in `failures` instead. `small` work is not worth a process."""
+        if self._context is not None:
+            return self._context.run_tasks(function, tasks)
+        if self._user_blocks:
+            function = partial(call_with_blocks, CarriedBlocks(list(self._user_blocks)), function)
+        outcomes = run_tasks(
+            [Task(name, function, arguments) for name, arguments in tasks.items()],
+            scheduler=self._scheduler,
+            jobs=1 if small and self._jobs is None else self._jobs,
+        )
+        self.failures |= {each.name: each.error for each in outcomes if each.error is not None}
+        return {each.name: each.value for each in outcomes if each.error is None}
+
+    def warn_of_failures(self) -> None:
+        """A study reports its own."""
+        for name, reason in self.failures.items() if self._context is None else ():
+            warnings.warn(
+                f"{name} failed, and is missing from the result: {reason}", EcmWarning, stacklevel=4
+            )
+
+    def _value(self, name: str, value: Any) -> Any:
+        with located(name):
+            if name == "model":
+                return self._model(value)
+            if name == "data":
+                return self._data(value)
+            if name in ("drive", "filter", "until") and not isinstance(value, str):
+                raise ModelError(f"It must be text in quotes, not {str(value)[:60]!r}.")
+        return value if name in STRUCTURE or isinstance(value, str) else number(value, f"'{name}'")
+
+    def _model(self, source: Any) -> Block:
+        if self._context is not None:
+            return self._context.model(source)
+        if not isinstance(source, Block | str | PathLike | dict):
+            raise ModelError(f"It must be a model, a file or a built-in name, not {str(source)[:60]!r}.")
+        model = from_document(source) if isinstance(source, dict) else as_block(source)
+        self._user_blocks |= dict.fromkeys(user_types(model))
+        return model
+
+    def _data(self, source: Any) -> pd.DataFrame:
+        """A lab record, or else a speed trace."""
+        from ecmblocks.studies.protocols.profiles import from_file
+        from ecmblocks.studies.records import read
+
+        if isinstance(source, pd.DataFrame):
+            return source
+        if self._context is None and not isinstance(source, str | PathLike | list | tuple):
+            raise ModelError(f"It must be a file or a pandas frame, not {str(source)[:60]!r}.")
+        try:
+            return read(source) if self._context is None else self._context.data(source)
+        except DataError as error:
+            folder = Path() if self._context is None else self._context.folder
+            try:
+                trace, _ = from_file(str(source), "speed", folder, read)
+            except DataError:
+                raise error from None
+        time = np.cumsum(np.r_[0, trace.intervals])
+        return pd.DataFrame({"time_s": time, column("speed"): np.r_[trace.before, trace.values]})
+
+
+def _range(table: Mapping[str, Any]) -> list[float]:
+    check_keys(table, _RANGE_KEYS)
+    first, last = (number(table.get(key), f"'{key}'") for key in ("from", "to"))
+    count, log = entry(table, "count", int, 0), entry(table, "log", bool, False)
+    if not 2 <= count <= MOST_RUNS or (log and first * last <= 0):
+        raise ModelError(f"A range needs a 'count' from 2 to {MOST_RUNS:,}, and with 'log' cannot pass zero.")
+    return [float(f"{each:.14g}") for each in (np.geomspace if log else np.linspace)(first, last, count)]
+
+
+def _label(name: str, value: Any, position: int) -> Any:
+    if isinstance(value, str | int | float | np.number):
+        return value
+    if isinstance(value, PathLike):
+        return Path(value).name
+    return (
+        getattr(value, "name", "")
+        if isinstance(value, Block) and getattr(value, "name", "")
+        else f"{name} {position}"
+    )

@@ -1,0 +1,165 @@
+"""The rows of a run: from a duration, from steps or from data, with any profiles laid over them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.equations import Equations
+from ecmblocks.blocks.errors import DataError, ModelError, located
+from ecmblocks.blocks.signals import Signal
+from ecmblocks.blocks.tables import Array
+from ecmblocks.studies.columns import column, model_inputs
+from ecmblocks.studies.design.binding import TIME, Binding, slot_of
+from ecmblocks.studies.design.given import Given, named
+from ecmblocks.studies.design.rigs import Rig
+
+MOST_ROWS = 20_000_000
+# For the NLP: rows in a whole run, and at least in each step and in each interval of a profile.
+_COARSE_ROWS, _ROWS_A_STEP, _ROWS_AN_INTERVAL = 120, 10, 2
+
+
+class Rows(NamedTuple):
+    dt: Any  # numbers, or for the NLP Pyomo expressions
+    inputs: dict[str, Any]
+    place: Array  # how far along the run each row is, in a measure that finer rows share
+    weights: Any  # each row's share of an integral, in seconds
+
+
+class Load:
+    """Owns the binding, since the rows decide which names vary. `profiles` gives each one's number of values."""
+
+    def __init__(self, rig: Rig, given: Given, profiles: Mapping[str, int]) -> None:
+        self.profiles, self.data = dict(profiles), given.get("data")
+        steps = _steps(given)
+        equations = rig.equations
+        if steps and (self.data is not None or profiles or "duration" in given):
+            raise ModelError(
+                "'steps' cannot go with 'data', 'duration' or a profile. Each step has its duration."
+            )
+        if not steps and self.data is None and ("duration" not in given or "repeat" in given):
+            raise ModelError(
+                "Give the run a 'duration' in seconds, or 'steps' or 'data' (which can 'repeat')."
+            )
+        if self.data is not None and ("dt" in given or {"duration", "repeat"} <= given.keys()):
+            raise ModelError(
+                "'data' sets the rows, so it takes no 'dt', and only one of 'duration' and 'repeat'."
+            )
+        stepped = list(dict.fromkeys(name for step in steps for name in step if name != "duration"))
+        self.columns: dict[str, Array] = {}
+        if self.data is not None:
+            wanted = tuple(name for name in equations.inputs if name not in (*given, *profiles))
+            self.columns = _columns(self.data, equations, wanted)
+        self.binding = binding = Binding(rig, given, [*stepped, *self.columns, *profiles])
+        self.duration = binding.setting("duration", math.inf)
+        self.repeat, self.dt = binding.setting("repeat", 1), binding.setting("dt", 1)
+        self.steps: list[dict[str, Signal]] = []
+        for count, step in enumerate(steps, start=1):
+            with located(f"Step {count}"):
+                for name in {"duration", *stepped} - step.keys() - given.keys():
+                    raise ModelError(f"It needs '{name}'.")
+                self.steps.append(
+                    {n: binding.fixed(step.get(n, given.get(n)), f"'{n}'") for n in ("duration", *stepped)}
+                )
+        # A row of no length shows the instant after a jump. It would upset whatever acts once a row.
+        self.has_jumps = self.data is None and all(s.sample is None for s in equations.states.values())
+        self.signals = list(
+            dict.fromkeys([self.duration, self.repeat, self.dt, *(x for s in self.steps for x in s.values())])
+        )
+
+    def rows(self, values: Mapping[Signal, Any], profiles: Mapping[str, Any], coarse: int = 0) -> Rows:
+        """For these values of `signals`: a row each `dt`, or the few rows of an NLP, times `coarse`."""
+        repeat, dt = values[self.repeat], values[self.dt]
+        if not (repeat >= 1 and repeat == round(repeat) and dt > 0):
+            raise ModelError(f"'repeat' is a whole number and 'dt' is positive, not {repeat:g} and {dt:g}.")
+        if self.data is not None:
+            return self._from_data(values[self.duration], int(repeat), profiles)
+        if self.steps:
+            _check_size(repeat * len(self.steps))
+            held = {
+                name: np.tile([values[s[name]] for s in self.steps], int(repeat)) for name in self.steps[0]
+            }
+            lengths = held.pop("duration")
+        else:
+            ends = np.unique(
+                np.concatenate([[1.0], *(np.arange(1, n + 1) / n for n in self.profiles.values())])
+            )
+            lengths = np.diff(ends, prepend=0) * np.array([values[self.duration]])
+            held = {name: _spread(profile, ends) for name, profile in profiles.items()}
+        if lengths.dtype != object and not (lengths.min() >= 0 < lengths.sum()):
+            raise ModelError(f"A duration cannot be {lengths.min():g} s.")
+        if coarse:
+            least = _ROWS_A_STEP if self.steps else _ROWS_AN_INTERVAL
+            counts = np.full(len(lengths), coarse * max(least, _COARSE_ROWS // len(lengths)))
+        else:
+            _check_size(lengths.sum() / dt)
+            counts = np.maximum(1, np.ceil(lengths / dt - 1e-9)).astype(int)
+        # Each segment opens with a row of no length.
+        segment = np.repeat(np.arange(len(counts)), counts + 1)
+        index = np.arange(len(segment)) - np.repeat(np.cumsum(counts + 1) - counts - 1, counts + 1)
+        fraction = index / counts[segment]
+        if coarse and self.steps:
+            fraction **= 3  # a step's fast response comes first
+        elif coarse and not self.profiles:
+            fraction **= 1.5
+        share = np.where(index > 0, np.diff(fraction, prepend=0), 0)
+        weight = (share + np.append(share[1:], 0)) / 2 if self.has_jumps else share
+        kept = slice(None) if self.has_jumps else (index > 0) | (segment == 0)
+        segment, length = segment[kept], lengths[segment[kept]]
+        time = (np.cumsum(lengths) - lengths)[segment] + fraction[kept] * length
+        return Rows(
+            np.where(share[kept] > 0, share[kept] * length, 0.0),
+            {TIME: time} | {slot_of(name): each[segment] for name, each in held.items()},
+            2 * segment + fraction[kept],
+            weight[kept] * length,
+        )
+
+    def _from_data(self, duration: float, repeat: int, profiles: Mapping[str, Any]) -> Rows:
+        """The data's first row is its start, and the others repeat."""
+        intervals = np.diff(self.data["time_s"].to_numpy(dtype=float))
+        if not duration > 0:
+            raise ModelError(f"A duration cannot be {duration:g} s.")
+        laps = repeat if math.isinf(duration) else math.ceil(duration / intervals.sum())
+        _check_size(laps * len(intervals))
+        source = np.r_[0, np.tile(np.arange(1, len(intervals) + 1), laps)]
+        dt = np.r_[0, intervals][source]
+        time = np.cumsum(dt)
+        if duration < time[-1]:
+            last = int(np.searchsorted(time, duration))
+            source, dt, time = source[: last + 1], dt[: last + 1], time[: last + 1]
+            dt[last], time[last] = duration - time[last - 1], duration
+        inputs = {name: each[source] for name, each in self.columns.items()}
+        inputs |= {name: _spread(profile, time / time[-1]) for name, profile in profiles.items()}
+        columns = {TIME: time} | {slot_of(name): each for name, each in inputs.items()}
+        return Rows(dt, columns, np.arange(len(dt), dtype=float), dt)
+
+
+def _spread(profile: Any, fractions: Array) -> Any:
+    """A profile's value in the intervals that end at these fractions of the run."""
+    index = np.ceil(fractions * len(profile) - 1e-9).astype(int) - 1
+    return np.asarray(profile)[np.clip(index, 0, len(profile) - 1)]
+
+
+def _check_size(rows: float) -> None:
+    if not rows <= MOST_ROWS:
+        raise ModelError(f"The run would have over {MOST_ROWS:,} rows. Shorten it, or give a longer 'dt'.")
+
+
+def _steps(given: Given) -> list[Given]:
+    steps = given.get("steps", [])
+    if not isinstance(steps, list | tuple) or not all(isinstance(step, Mapping) for step in steps):
+        raise ModelError("'steps' must be a list of tables, such as [{ current = 3, duration = 600 }].")
+    return [named(step) for step in steps]
+
+
+def _columns(data: pd.DataFrame, equations: Equations, wanted: tuple[str, ...]) -> dict[str, Array]:
+    time = data["time_s"].to_numpy(dtype=float) if "time_s" in data else np.zeros(1)
+    if len(time) < 2 or not ((np.diff(time) >= 0).all() and time[-1] > time[0]):
+        raise DataError("The data needs a column 'time_s' that runs forward over two rows or more.")
+    for name in wanted:
+        if column(name) not in data and not (name == "power" and {"current_a", "voltage_v"} <= set(data)):
+            raise DataError(f"The data has no column '{column(name)}'. Give the input '{name}' a value.")
+    return model_inputs(replace(equations, inputs=wanted), data)

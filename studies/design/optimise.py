@@ -1,0 +1,279 @@
+"""Choosing parameters, profiles and durations for an objective within limits: in Python, and as a study."""
+
+import itertools
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.errors import EcmWarning, ModelError, SolverError, located
+from ecmblocks.diagrams.documents import check_keys
+from ecmblocks.diagrams.files import FilePath
+from ecmblocks.solvers.nlp.answers import InfeasibleError
+from ecmblocks.studies.design.given import as_list, check_apart, read_results
+from ecmblocks.studies.design.host import Host
+from ecmblocks.studies.design.optimum import OPTIMAL, Optimum, numbers_of
+from ecmblocks.studies.design.problem import Problem
+from ecmblocks.studies.design.question import (
+    MOST_CANDIDATES,
+    Question,
+    read_limits,
+    read_objective,
+    read_unknowns,
+)
+
+if TYPE_CHECKING:
+    from ecmblocks.studies.context import Context
+
+MOST_SOLVES = 500
+_KEYS = (
+    "model",
+    "minimise",
+    "maximise",
+    "unknowns",
+    "limits",
+    "given",
+    "scenarios",
+    "combine",
+    "results",
+    "record",
+    "baselines",
+    "tradeoff",
+)
+_TABLES = (OPTIMAL, "summary", "limits", "tradeoff", "candidates")
+
+
+def optimise(
+    model: Block | FilePath | None = None,
+    *,
+    minimise: str | None = None,
+    maximise: str | None = None,
+    unknowns: Mapping[str, Any],
+    limits: Sequence[str] = (),
+    given: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    combine: str = "mean",
+    results: Mapping[str, str] | Sequence[str] = (),
+    record: Sequence[str] = (),
+    baselines: Mapping[str, Mapping[str, Any]] | None = None,
+    tradeoff: Mapping[str, Sequence[Any]] | None = None,
+    solver: str | None = None,
+    scheduler: str | None = None,
+    jobs: int | None = None,
+) -> Optimum:
+    """Find the unknowns that do best within the limits. The arguments are the keys of a study file.
+
+        optimise("ecmh-thermal", minimise="duration", given={"soc0": 0.1, "ambient": 25},
+                 unknowns={"current": {"bounds": [-9, 0], "points": 60}, "duration": [300, 7200]},
+                 limits=["voltage <= 4.2", "temperature <= 40", "end(soc) >= 0.8"])
+
+    minimise, maximise  a formula: one number for a run
+    unknowns   each name's bounds, or a dict with `bounds` and `points`, `whole` or `per_scenario`, or `choices`
+    limits     comparisons, which hold in every scenario; one on a signal holds throughout the run
+    given      parameters, inputs, the load and names of your own, as numbers or formulas
+    scenarios  more that is given, under each scenario's name
+    combine    whether the objective is the "mean" over the scenarios, or the "worst"
+    results    more formulas to report
+    record     more signals for the run
+    baselines  designs to compare, by name, each with its own `given` and `unknowns`
+    tradeoff   given names, each with values at which to solve again
+
+    A problem whose limits conflict raises a SolverError that names them.
+    """
+    arguments = locals()
+    document = {key: arguments[key] for key in (*_KEYS, "solver") if arguments[key] is not None}
+    return _solve_all(document, Host(scheduler=scheduler, jobs=jobs))[1]
+
+
+def run(document: dict[str, Any], context: "Context") -> dict[str, pd.DataFrame]:
+    from ecmblocks.studies.design.optimise_report import report
+
+    check_keys(document, _KEYS)
+    return report(*_solve_all(document, Host(context)), context.report)
+
+
+def solve_question(question: Question) -> dict[str, Any]:
+    """A task. That no design meets the limits is an answer too, and is kept like any other."""
+    problem = Problem(question)
+    try:
+        if not question.unknowns:
+            return problem.answer({}, "the simulator")
+        if all(unknown.choices for unknown in question.unknowns.values()):
+            from ecmblocks.studies.design.discrete import solve_discrete
+
+            return solve_discrete(problem)
+        from ecmblocks.studies.design.continuous import solve_continuous
+
+        return solve_continuous(problem)
+    except InfeasibleError as error:
+        return {"infeasible": str(error)}
+
+
+def _warn(name: str, reason: str) -> None:
+    warnings.warn(f"{name}: {reason}", EcmWarning, stacklevel=4)
+
+
+def _solve_all(document: Mapping[str, Any], host: Host) -> tuple[Question, Optimum]:
+    question = _question(document, host)
+    baselines = _baselines(document.get("baselines", {}), question, host)
+    with located("tradeoff"):
+        axes = host.axes(document.get("tradeoff"))
+        check_apart(axes, "in the trade-off", question.scenarios)
+        for name in axes.keys() & question.unknowns.keys():
+            raise ModelError(
+                f"'{name}' is an unknown. Bound it by a name of your own in a limit, and vary that."
+            )
+    points = {
+        f"{name} = {label}": (name, label, value) for name, axis in axes.items() for label, value in axis
+    }
+    questions = {OPTIMAL: question, **baselines}
+    questions |= {
+        key: replace(question, given=question.given | {name: x}) for key, (name, _, x) in points.items()
+    }
+    # A point of the trade-off at the given value is the optimum itself.
+    same = [
+        key
+        for key, (name, _, x) in points.items()
+        if isinstance(x, int | float) and question.given.get(name) == x
+    ]
+    parts = {key: _parts(each) for key, each in questions.items() if key not in same}
+    if sum(map(len, parts.values())) > MOST_SOLVES:
+        raise ModelError(
+            f"This would take over {MOST_SOLVES} solves. Give fewer choices or trade-off values."
+        )
+    for key, each in parts.items():
+        with located(key) if key != OPTIMAL else nullcontext():
+            Problem(each[0][1])  # so that a mistake shows before any work is done
+    tasks = {_task_name(key, chosen): (part,) for key, each in parts.items() for chosen, part in each}
+    done = host.run_tasks(solve_question, tasks)
+    answers = {key: _best(key, each, done, question.sign) for key, each in parts.items()}
+    answers |= dict.fromkeys(same, answers[OPTIMAL])
+    if "failed" in answers[OPTIMAL]:
+        raise SolverError(host.failures[answers[OPTIMAL]["failed"]])
+    if "infeasible" in answers[OPTIMAL]:
+        raise InfeasibleError(answers[OPTIMAL]["infeasible"])
+    host.warn_of_failures()
+    optima = {}
+    for key in (OPTIMAL, *baselines):
+        if "objective" in answers[key]:
+            optima[key] = _optimum(key, answers[key])
+        elif "infeasible" in answers[key]:
+            _warn(key, f"This baseline is left out. {answers[key]['infeasible']}")
+    rows = [
+        {"name": name, "value": label} | _tradeoff_row(answers[key])
+        for key, (name, label, _) in points.items()
+    ]
+    curve = pd.DataFrame(rows) if rows else None
+    if curve is not None:
+        curve = curve[[*curve.columns.drop("status"), "status"]]
+    return question, replace(optima.pop(OPTIMAL), baselines=optima, tradeoff=curve)
+
+
+def _question(document: Mapping[str, Any], host: Host) -> Question:
+    combine = document.get("combine", "mean")
+    objective, sign = read_objective(document.get("minimise"), document.get("maximise"), combine)
+    given, unknowns = host.base(document), read_unknowns(document.get("unknowns"))
+    if not unknowns:
+        raise ModelError("There are no 'unknowns'. Give each with its bounds, as in duration = [300, 7200].")
+    for name in given.keys() & unknowns.keys():
+        raise ModelError(f"'{name}' is both given and an unknown.")
+    results = read_results(document.get("results"))
+    for name in results.keys() & {"scenario", "objective", "design", "name", "value", "status", *unknowns}:
+        raise ModelError(f"results: the name '{name}' is taken. Choose another.")
+    return Question(
+        given=given,
+        scenarios=host.scenarios(document.get("scenarios")),
+        unknowns=unknowns,
+        objective=objective,
+        sign=sign,
+        limits=read_limits(document.get("limits")),
+        results=results,
+        record=[str(name) for name in as_list(document.get("record"))],
+        combine=combine,
+        solver=None if "solver" not in document else str(document["solver"]),
+    )
+
+
+def _baselines(table: Any, question: Question, host: Host) -> dict[str, Question]:
+    if not isinstance(table, Mapping) or not all(isinstance(each, Mapping) for each in table.values()):
+        raise ModelError("'baselines' must hold a table for each, with its 'given' and any 'unknowns'.")
+    found: dict[str, Question] = {}
+    for name, own in table.items():
+        with located(f"baselines.{name}"):
+            if not re.fullmatch(r"[\w-]{1,60}", name) or name.lower() in (*_TABLES, *map(str.lower, found)):
+                raise ModelError(
+                    "It also names a file, so it must be a new name of letters, digits, - and _."
+                )
+            check_keys(own, ("given", "unknowns"))
+            given, unknowns = host.given(own.get("given")), read_unknowns(own.get("unknowns"))
+            inherited = {key: each for key, each in question.given.items() if key not in given}
+            if given.keys() & {"steps", "data"} or "duration" in (*given, *unknowns):
+                replaced = ("steps", "repeat") if "data" not in given else ("steps", "duration", "repeat")
+                inherited = {key: each for key, each in inherited.items() if key not in replaced}
+            found[name] = replace(
+                question, given=inherited | given, unknowns=unknowns, may_be_unused=tuple(inherited)
+            )
+    return found
+
+
+def _parts(question: Question) -> list[tuple[dict[str, float], Question]]:
+    """Where only some unknowns have choices, each set of choices leaves a problem for IPOPT."""
+    choices = {name: each.choices for name, each in question.unknowns.items() if each.choices}
+    others = {name: each for name, each in question.unknowns.items() if name not in choices}
+    most = MOST_SOLVES if others else MOST_CANDIDATES
+    if (count := math.prod(map(len, choices.values()))) > most:
+        raise ModelError(
+            f"The unknowns' choices make {count:,} candidates, and the limit is {most:,}. Narrow them."
+        )
+    if not others:
+        return [({}, question)]
+    sets = [
+        dict(zip(choices, map(float, each), strict=True)) for each in itertools.product(*choices.values())
+    ]
+    return [(each, replace(question, given=question.given | each, unknowns=others)) for each in sets]
+
+
+def _task_name(key: str, chosen: Mapping[str, float]) -> str:
+    return ", ".join([key, *(f"{name} = {value:.12g}" for name, value in chosen.items())])
+
+
+def _best(
+    key: str, parts: list[tuple[dict[str, float], Question]], done: Mapping[str, Any], sign: int
+) -> Any:
+    names = [_task_name(key, chosen) for chosen, _ in parts]
+    solved = [
+        done[name] | {"unknowns": chosen | done[name]["unknowns"]}
+        for name, (chosen, _) in zip(names, parts, strict=True)
+        if "objective" in done.get(name, {})
+    ]
+    if solved:
+        return min(solved, key=lambda answer: sign * answer["objective"])
+    return next(({"failed": name} for name in names if name not in done), None) or done[names[0]]
+
+
+def _optimum(key: str, answer: Mapping[str, Any]) -> Optimum:
+    for alarm in answer["alarms"]:
+        _warn(key, alarm)
+    named = any(answer["results"]["scenario"])
+
+    def tidy(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame if named else frame.drop(columns="scenario")
+
+    frames = (tidy(answer[name]) for name in ("limits", "results", "run"))
+    return Optimum(
+        answer["objective"], answer["unknowns"], *frames, answer["method"], answer.get("candidates")
+    )
+
+
+def _tradeoff_row(answer: Mapping[str, Any]) -> dict[str, Any]:
+    if "objective" not in answer:
+        return {"objective": math.nan, "status": answer.get("infeasible", "failed")}
+    results = answer["results"].drop(columns="objective").set_index("scenario")
+    own = {f"{name} ({s})" if s else name: x for name, each in results.items() for s, x in each.items()}
+    return {"objective": answer["objective"], **numbers_of(answer["unknowns"]), **own, "status": "ok"}

@@ -1,0 +1,178 @@
+"""The Pyomo model of a problem.
+
+Each limit has a slack that is heavily penalised, so the NLP always has a solution, and one that needs a slack
+shows which limits conflict.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ecmblocks.blocks.errors import SolverError
+from ecmblocks.blocks.tables import Array
+from ecmblocks.solvers.nlp.expressions import objects
+from ecmblocks.solvers.nlp.ipopt import Solution, solve
+from ecmblocks.studies.design.problem import OBJECTIVE, Judged, Point, Problem
+from ecmblocks.studies.design.scenario_nlp import ScenarioNlp
+
+_PENALTY = 1000.0
+_LEAST_PRICE = 1e-4
+# Among profiles that are all but equally good, this picks one that does not chatter.
+_ROUGHNESS = 1e-3
+_OPTIONS: dict[str, Any] = {"tol": 1e-8, "acceptable_tol": 1e-4, "max_iter": 400}
+# Every solve starts from a simulation near the answer, which a large barrier would push it away from.
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6},
+    {"mu_strategy": "adaptive"},
+    {"hessian_approximation": "limited-memory", "tol": 1e-5},
+)
+
+
+class Program:
+    """Arrays over limits are by scenario and limit, and in shares of each limit's size."""
+
+    def __init__(self, problem: Problem, start: Point, scale: float, sizes: Array, coarse: int) -> None:
+        self.problem, self.scale, self.sizes = problem, scale, sizes
+        question, self.model = problem.question, pyo.ConcreteModel()
+        model = self.model
+        model.share = pyo.VarList(bounds=(0, 1))
+        self._shares: dict[Any, Any] = {}
+        unknowns: Point = {}
+        for key in problem.keys:
+            unknown = question.unknowns[key[0]]
+            shares = self._shares[key] = objects(model.share.add() for _ in range(unknown.points or 1))
+            for share, value in zip(shares, np.broadcast_to(start[key], len(shares)).tolist(), strict=True):
+                share.set_value((value - unknown.low) / (unknown.high - unknown.low), skip_validation=True)
+            values = unknown.low + (unknown.high - unknown.low) * shares
+            unknowns[key] = values if unknown.points else values[0]
+        extremes = [
+            self._at({key: np.full(len(each), end) for key, each in self._shares.items()}) for end in (0, 1)
+        ]
+        signs = {OBJECTIVE: question.sign} | {str(limit): 1 for limit in question.limits}
+        replayed = problem.replay(start)
+        model.scenario = pyo.Block(range(len(problem.cases)))
+        self._scenarios = {
+            name: ScenarioNlp(
+                model.scenario[number],
+                case,
+                signs,
+                problem.values(unknowns, name),
+                problem.values(self.point(), name),
+                [problem.values(each, name) for each in extremes],
+                replayed.runs[name],
+                coarse,
+            )
+            for number, (name, case) in enumerate(problem.cases.items())
+        }
+        self._add_limits(np.maximum(replayed.excess[..., 0] / sizes, 0))
+        self._add_objective(float(replayed.objective[0]))
+        for suffix in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
+            model.add_component(suffix, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+        self.iterations, self.solver, self.binds = 0, "", np.zeros(sizes.shape, dtype=bool)
+
+    def _add_limits(self, broken: Array) -> None:
+        model, limits = self.model, self.problem.question.limits
+        self._places = [(int(a), int(b)) for a, b in np.ndindex(self.sizes.shape)]
+        model.places = pyo.Set(initialize=self._places, dimen=2)
+        model.slack = pyo.Var(model.places, bounds=(0, None), initialize=lambda _, *at: float(broken[at]))
+        model.margin = pyo.Param(model.places, initialize=0.0, mutable=True)
+        results = [each.results for each in self._scenarios.values()]
+        model.limit = pyo.Constraint(
+            model.places,
+            rule=lambda _, s, k: (
+                results[s][str(limits[k])] / float(self.sizes[s, k]) + model.margin[s, k] - model.slack[s, k]
+                <= 0
+            ),
+        )
+
+    def _add_objective(self, start: float) -> None:
+        model = self.model
+        objectives = [each.results[OBJECTIVE] / self.scale for each in self._scenarios.values()]
+        if self.problem.question.combine == "worst" and len(objectives) > 1:
+            model.worst = aim = pyo.Var(initialize=start / self.scale)
+            model.below_worst = pyo.Constraint(range(len(objectives)), rule=lambda _, k: objectives[k] <= aim)
+        else:
+            aim = sum(objectives) / len(objectives)
+        roughness = sum(
+            (b - a) ** 2 for each in self._shares.values() for a, b in zip(each, each[1:], strict=False)
+        )
+        slack = sum(model.slack.values())
+        model.penalty = pyo.Param(initialize=_PENALTY, mutable=True)
+        model.best = pyo.Objective(expr=aim + _ROUGHNESS * roughness + model.penalty * slack)
+        # The aim stays in, faintly, so that variables which only it bounds stay bounded.
+        model.nearest = pyo.Objective(expr=1e-6 * (aim + roughness) + slack)
+
+    def solve(self, margins: Array, only: Any = None) -> None:
+        """Minimise the objective, or with `only`, a mask of the limits, how far those are broken."""
+        model = self.model
+        for place in self._places:
+            model.margin[place] = float(margins[place])
+            if only is not None and not only[place]:
+                model.margin[place] = -1e3
+        model.best.activate() if only is None else model.best.deactivate()
+        model.nearest.deactivate() if only is None else model.nearest.activate()
+        solution = self._attempts()
+        self.iterations, self.solver = self.iterations + solution.iterations, solution.solver
+        # At IPOPT's optimum a limit has a price or has room. The other is small, but never quite zero.
+        room = np.reshape([-pyo.value(model.limit[place].body) for place in self._places], self.sizes.shape)
+        self.binds = self.prices() > np.maximum(_LEAST_PRICE, 10 * room)
+
+    def _attempts(self) -> Solution:
+        for options in _ATTEMPTS[:-1]:
+            try:
+                return solve(self.model, solver=self.problem.question.solver, options=_OPTIONS | options)
+            except SolverError:
+                continue
+        return solve(self.model, solver=self.problem.question.solver, options=_OPTIONS | _ATTEMPTS[-1])
+
+    def correct(self, replayed: Judged) -> float:
+        """Make the NLP agree with the simulator at its present point. Gives its largest relative error."""
+        worst = 0.0
+        for sizes, (name, scenario) in zip(self.sizes, self._scenarios.items(), strict=True):
+            errors = list(scenario.correct(replayed.runs[name]).values())
+            worst = max(worst, *np.divide(errors, [self.scale, *sizes]))
+        return worst
+
+    def point(self) -> Point:
+        return self._at(
+            {key: np.array([each.value for each in shares]) for key, shares in self._shares.items()}
+        )
+
+    def slacks(self) -> Array:
+        return np.reshape([self.model.slack[place].value for place in self._places], self.sizes.shape)
+
+    def prices(self) -> Array:
+        """How fast what was minimised would fall if each limit were eased."""
+        duals = [self.model.dual.get(self.model.limit[place], 0.0) for place in self._places]
+        return np.abs(np.reshape(duals, self.sizes.shape))
+
+    def bounds_reached(self) -> list[tuple[str | None, str, float, float]]:
+        """(scenario, the bound as a limit, its value, its price per unit) for each bound that holds an unknown back."""
+        found = []
+        for (name, scenario), shares in self._shares.items():
+            unknown = self.problem.question.unknowns[name]
+            ends = (
+                (">=", unknown.low, 0, self.model.ipopt_zL_out),
+                ("<=", unknown.high, 1, self.model.ipopt_zU_out),
+            )
+            for relation, bound, end, duals in ends:
+                price = sum(abs(duals.get(share, 0.0)) for share in shares if abs(share.value - end) < 1e-4)
+                if price > _LEAST_PRICE:
+                    found.append(
+                        (
+                            scenario,
+                            f"{name} {relation} {bound:g}",
+                            bound,
+                            price / (unknown.high - unknown.low),
+                        )
+                    )
+        return found
+
+    def _at(self, shares: dict[Any, Array]) -> Point:
+        point = {}
+        for key, each in shares.items():
+            unknown = self.problem.question.unknowns[key[0]]
+            values = np.clip(unknown.low + (unknown.high - unknown.low) * each, unknown.low, unknown.high)
+            point[key] = values if unknown.points else float(values[0])
+        return point

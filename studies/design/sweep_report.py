@@ -1,0 +1,171 @@
+"""The report and the tables of a sweep."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.studies import plots
+from ecmblocks.studies.columns import column
+from ecmblocks.studies.design.plan import OK, Plan
+from ecmblocks.studies.report import Report
+
+_MOST_LINES, _MOST_PLOTS, _MOST_POINTS, _MOST_TRACES, _MOST_BARS = 8, 8, 2000, 60, 12
+
+
+def report(
+    plan: Plan, table: pd.DataFrame, traces: pd.DataFrame | None, slopes: pd.DataFrame | None, page: Report
+) -> dict[str, pd.DataFrame]:
+    axes = [name for name in (*plan.grid, "scenario") if name in table]
+    summary = _summary(plan, table, axes) if plan.random and plan.results else table
+    tables = {"summary": summary, "results": table}
+    failed = int((table["status"] != OK).sum())
+    page.heading("Results")
+    page.paragraph(
+        f"{len(table):,} runs"
+        + (f", with {plan.samples:,} samples from the seed {plan.seed}." if plan.random else ".")
+    )
+    if failed:
+        page.warning(
+            f"{failed:,} runs failed. They are left out of the plots and the statistics, and marked in results.csv."
+        )
+    varied = [name for name in axes if table[name].nunique() > 1]
+    for result in list(plan.results)[:_MOST_PLOTS]:
+        if len(plan.results) > 1:
+            page.subheading(result)
+        if varied:
+            spread = " Lines are medians, and bands hold the middle 90 % of the runs at each point."
+            pooled = plan.random or len(varied) > 2
+            page.figure(_curves(table, result, varied), f"{plan.results[result]}.{spread if pooled else ''}")
+        elif plan.random:
+            page.figure(
+                _samples(table, result, list(plan.random)), f"{plan.results[result]}, and what moves it most."
+            )
+    with page.folded("The table"):
+        page.table(summary, "All runs are in results.csv.", digits=4)
+    if traces is not None:
+        tables["traces"] = traces
+        page.heading("Signals")
+        shown = f"Up to {_MOST_TRACES} of the runs. All are in traces.csv."
+        page.figure(_traces(plan, table, traces, varied), shown)
+    if slopes is not None:
+        tables["sensitivities"] = slopes
+        page.heading("Sensitivities")
+        nominal = {name: plan.nominal()[name] for name in (*plan.grid, *plan.random)}
+        at = [f"{name} = {value:g}" for name, value in nominal.items() if isinstance(value, float)]
+        if at:
+            page.paragraph(f"At {', '.join(at)}.")
+        for result in list(plan.results)[:_MOST_PLOTS]:
+            caption = f"The change in {result}, in per cent, for one per cent more of each."
+            page.figure(_elasticities(slopes[slopes["result"] == result]), caption)
+        with page.folded("The table"):
+            page.table(slopes, digits=4)
+    return tables
+
+
+def _summary(plan: Plan, table: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+    """A row for each result at each point of the grid, over its samples."""
+    points = table.iloc[:: plan.samples][axes].reset_index(drop=True)
+    parts = []
+    for result in plan.results:
+        runs = pd.DataFrame(table[result].to_numpy().reshape(-1, plan.samples))
+        quantiles = runs.quantile([0, 0.05, 0.5, 0.95, 1], axis=1).T.set_axis(
+            ["min", "p5", "median", "p95", "max"], axis=1
+        )
+        counts = {
+            "result": result,
+            "failed": runs.isna().sum(axis=1),
+            "mean": runs.mean(axis=1),
+            "std": runs.std(axis=1),
+        }
+        parts.append(pd.concat([points, pd.DataFrame(counts), quantiles], axis=1))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _curves(table: pd.DataFrame, result: str, varied: list[str]) -> Any:
+    """The result along the first numeric name, with a line for each value of the next."""
+    across, *others = sorted(varied, key=lambda name: table[name].dtype.kind not in "iuf")
+    numeric = table[across].dtype.kind in "iuf"
+    lines = list(table.groupby(others[0], sort=False)) if others else [("", table)]
+    lines = [lines[k] for k in np.unique(np.linspace(0, len(lines) - 1, _MOST_LINES).round().astype(int))]
+    figure, panel = plots.subplots(height=3.8)
+    for index, (label, runs) in enumerate(lines):
+        groups = runs.groupby(across, sort=numeric)[result]
+        low, middle, high = (groups.quantile(share) for share in (0.05, 0.5, 0.95))
+        x, colour = middle.index if numeric else middle.index.astype(str), plots.colour(index)
+        style = {"marker": "o" if len(x) <= 30 else "", "markersize": 4, "linestyle": "-" if numeric else ""}
+        panel.plot(x, middle, color=colour, label=_text(label), **style)
+        if numeric:
+            panel.fill_between(x, low, high, color=colour, alpha=0.13, linewidth=0)
+        else:
+            panel.vlines(x, low, high, color=colour, alpha=0.5)
+    panel.set(xlabel=across, ylabel=result)
+    if others:
+        plots.legend(
+            panel, title=others[0], alignment="left", title_fontsize=9, ncols=_MOST_LINES if numeric else 4
+        )
+    return figure
+
+
+def _samples(table: pd.DataFrame, result: str, names: list[str]) -> Any:
+    ran = table[table["status"] == OK]
+    ranks = ran[[result, *names]].rank().corr()[result].drop(result).fillna(0)
+    strongest = ranks.abs().sort_values(ascending=False, kind="stable").index[:3]
+    figure, (spread, *panels) = plots.subplots(1, 1 + len(strongest), sharey=True)
+    values = ran[result]
+    spread.hist(
+        values, bins=40 if np.ptp(values) > 1e-9 * values.abs().max() else 1, orientation="horizontal"
+    )
+    spread.set(ylabel=result, xlabel="runs")
+    for name, panel in zip(strongest, panels, strict=True):
+        panel.scatter(ran[name][:_MOST_POINTS], values[:_MOST_POINTS], s=5, alpha=0.4, linewidths=0)
+        panel.set_xlabel(name)
+        panel.set_title(f"rank correlation {ranks[name]:+.2f}", fontsize=9)
+    return figure
+
+
+def _traces(plan: Plan, table: pd.DataFrame, traces: pd.DataFrame, varied: list[str]) -> Any:
+    names = [column(name) for name in plan.record][:_MOST_PLOTS]
+    figure, axes = plots.subplots(len(names), sharex=True, squeeze=False)
+    chosen = np.unique(np.linspace(0, len(table) - 1, _MOST_TRACES).round().astype(int))
+    by = next((name for name in varied if table[name].nunique() <= _MOST_LINES), None)
+    groups: list[str] = []
+    for run, frame in traces[traces["run"].isin(chosen)].groupby("run"):
+        group = _text(table[by][run]) if by else ""
+        label = None if group in groups else group
+        groups += [] if label is None else [group]
+        for name, panel in zip(names, axes[:, 0], strict=True):
+            plots.trace(
+                panel,
+                frame["time_s"],
+                frame[name],
+                color=plots.colour(groups.index(group)),
+                alpha=0.7,
+                label=label,
+            )
+            panel.set_ylabel(name)
+    axes[-1, 0].set_xlabel("time_s")
+    if by:
+        plots.legend(axes[0, 0], title=by, alignment="left", title_fontsize=9, ncols=_MOST_LINES)
+    return figure
+
+
+def _elasticities(slopes: pd.DataFrame) -> Any:
+    sizes = slopes["elasticity"].abs().groupby(slopes["by"], sort=False).max().fillna(0)
+    names = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_BARS]
+    groups = list(slopes.groupby("scenario", sort=False)) if "scenario" in slopes else [("", slopes)]
+    figure, panel = plots.subplots(height=1.1 + 0.2 * len(names) * (1 + 0.4 * len(groups[:_MOST_LINES])))
+    for index, (label, group) in enumerate(groups := groups[:_MOST_LINES]):
+        places = np.arange(len(names)) + 0.8 * ((index + 0.5) / len(groups) - 0.5)
+        panel.barh(places, group.set_index("by")["elasticity"].reindex(names), 0.8 / len(groups), label=label)
+    panel.set_yticks(range(len(names)), names)
+    panel.invert_yaxis()
+    panel.axvline(0, color=plots.MUTED, linewidth=1)
+    panel.set_xlabel(f"elasticity of {slopes['result'].iloc[0]}")
+    if len(groups) > 1:
+        plots.legend(panel)
+    return figure
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
