@@ -13,6 +13,7 @@ from ecmblocks.blocks.tables import Arrhenius, Table, Value
 from ecmblocks.diagrams.diagram import DEEPEST_NESTING, Diagram
 from ecmblocks.diagrams.documents import check_format, check_keys, entry, parse_document, read_document
 from ecmblocks.diagrams.files import FilePath
+from ecmblocks.diagrams.packs import pack_from_table
 from ecmblocks.diagrams.saving import FORMAT
 from ecmblocks.diagrams.series import Series
 
@@ -22,6 +23,7 @@ _DIAGRAM_KEYS = (
     "name",
     "description",
     "extends",
+    "pack",
     "series",
     "remove",
     "wires",
@@ -82,7 +84,12 @@ class _Loader:
     def diagram(self, table: Mapping[str, Any], base: Diagram | None = None) -> Diagram:
         check_format(table, FORMAT)
         check_keys(table, _DIAGRAM_KEYS)
-        if "extends" in table:
+        if "pack" in table:
+            if "extends" in table:
+                raise ModelError("A model starts from 'extends' or from 'pack', not from both.")
+            with located("pack"):
+                base = pack_from_table(entry(table, "pack", dict), self.load)
+        elif "extends" in table:
             base = self.load(entry(table, "extends", str))
         elif base is None and "blocks" not in table:
             raise ModelError("A model needs [blocks], or 'extends' with the model to start from.")
@@ -90,7 +97,7 @@ class _Loader:
         if base is not None and series != isinstance(base, Series):
             raise ModelError("'series' cannot differ from that of the model which this one extends.")
         diagram = copy(base) if base is not None else Series() if series else Diagram()
-        stem = self.opened[-1].stem if self.opened and "extends" in table else diagram.name
+        stem = self.opened[-1].stem if self.opened and table.keys() & {"extends", "pack"} else diagram.name
         diagram.name = entry(table, "name", str, stem)
         changes = [*entry(table, "remove", list, [], of=str), *entry(table, "blocks", dict, {}, of=dict)]
         diagram.description = entry(table, "description", str, "" if changes else diagram.description)
@@ -131,7 +138,7 @@ class _Loader:
             return kind(
                 **self._arguments(kind, {key: value for key, value in table.items() if key != "type"})
             )
-        if isinstance(existing, Diagram) or "extends" in table or "blocks" in table:
+        if isinstance(existing, Diagram) or table.keys() & {"extends", "pack", "blocks"}:
             return self.diagram(table, existing if isinstance(existing, Diagram) else None)
         if existing is None:
             misspelt = suggest("type", table).removeprefix("Did you mean ").removesuffix("?")
