@@ -1,28 +1,25 @@
 """Boxes with ports placed left to right, and the wires between them.
 
 1. Each box gets a column. A wire that passes a column gets a lane in it, which is a box with no height.
-2. Each column is sorted by where its neighbours are, so that few wires cross.
+2. ordering.py sorts each column so that few wires cross.
 3. placement.py gives the heights at which the most wires are straight.
-4. routing.py leads the wires through the gaps. Of the orders tried, the tidiest result is kept.
+4. routing.py leads the wires through the gaps.
 """
 
 import itertools
-import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from statistics import fmean
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import networkx as nx
 
+from ecmblocks.diagrams.drawing.ordering import Arrangement, Gaps, Order
 from ecmblocks.diagrams.drawing.picture import Point
-from ecmblocks.diagrams.drawing.placement import PITCH, Node, Pin, set_heights
-from ecmblocks.diagrams.drawing.routing import Trunk, route
+from ecmblocks.diagrams.drawing.placement import Node, Pin
+from ecmblocks.diagrams.drawing.routing import route, trunks_of
 
 _TRACK = 14
 _LEAD_OUT, _LEAD_IN = 20, 26
-_SWEEPS = 4
-_WORTH_SHUFFLING = 60  # boxes and lanes
 
 
 class Net(NamedTuple):
@@ -32,16 +29,13 @@ class Net(NamedTuple):
     junctions: list[Point]
 
 
-# For the gap to the right of each column, each signal's pins there. The pin that feeds the rest is first.
-Gaps = list[dict[str, list[Pin]]]
-
-
 def lay_out(
-    nodes: Sequence[Node], wires: Mapping[str, str], immediate: Collection[str]
+    nodes: Sequence[Node], wires: Mapping[str, str], immediate: Collection[str], known: dict[Hashable, Order]
 ) -> tuple[dict[str, Net], float, float]:
     """Set each node's place, and give the nets by their source, the width and the height.
 
-    `wires` gives each input's source. `immediate` are the outputs that follow an input at once.
+    `wires` gives each input's source. `immediate` are the outputs that follow an input at once. `known` keeps
+    the orders found so far, since a pack has the same cell many times.
     """
     pins = {port: Pin(node, port, True) for node in nodes for port in node.outputs}
     targets = {port: Pin(node, port, False) for node in nodes for port in node.inputs}
@@ -50,7 +44,15 @@ def lay_out(
         fed[pins[source]].append(targets[target])
     columns = _columns(nodes, fed, immediate)
     gaps = _add_lanes(columns, fed)
-    _untangle(columns, gaps)
+    arrangement = Arrangement(columns, gaps)
+    shape = (
+        *wires.items(),
+        *((node.column, node.height, *node.inputs.items(), *node.outputs.items()) for node in nodes),
+    )
+    if shape not in known:
+        known[shape] = arrangement.search()
+    arrangement.take(known[shape])
+    arrangement.place()
     nets, width = _wire(columns, gaps)
     lowest = [y for net in nets.values() for path in net.paths for _, y in path]
     return nets, width, max([*lowest, *(node.y + node.height for node in nodes)], default=0)
@@ -94,111 +96,9 @@ def _add_lanes(columns: list[list[Node]], fed: Mapping[Pin, list[Pin]]) -> Gaps:
     return gaps
 
 
-def _untangle(columns: list[list[Node]], gaps: Gaps) -> None:
-    links = [(pins[0], pin) for gap in gaps for pins in gap.values() for pin in pins[1:]]
-    nodes = [node for column in columns for node in column]
-    tried: dict[tuple, float] = {}
-
-    def order() -> tuple:
-        ports = tuple((tuple(node.inputs), tuple(node.outputs)) for node in nodes)
-        return tuple(map(tuple, columns)), ports
-
-    def restore(saved: tuple) -> None:
-        columns[:] = map(list, saved[0])
-        for node, (inputs, outputs) in zip(nodes, saved[1], strict=True):
-            _seat(node, inputs, outputs)
-
-    def judge() -> None:
-        if order() not in tried:
-            set_heights(columns, links)
-            tried[order()] = _untidiness(gaps)
-
-    def best() -> tuple:
-        return min(tried, key=tried.__getitem__)
-
-    judge()
-    for sweep in range(_SWEEPS):
-        _sort_by_neighbours(columns, links, rightward=sweep % 2 == 0)
-        judge()
-    if len(nodes) <= _WORTH_SHUFFLING:
-        restore(best())
-        for _ in _moves_of_lanes(columns):
-            set_heights(columns, links)
-            _sort_ports(nodes, _neighbours(links))
-            judge()
-            restore(best())
-    restore(best())
-    set_heights(columns, links)
-
-
-def _moves_of_lanes(columns: list[list[Node]]) -> Iterator[None]:
-    """Lead each long wire over the top, and then under the bottom. Sorting seldom finds these."""
-    for name in dict.fromkeys(
-        name for column in columns for node in column if node.lane for name in node.inputs
-    ):
-        for over in (True, False):
-            for column in columns:
-                column.sort(key=lambda node: (node.lane and name in node.inputs) != over)
-            yield
-
-
-def _neighbours(links: list[tuple[Pin, Pin]]) -> dict[Pin, list[Pin]]:
-    neighbours = defaultdict(list)
-    for a, b in links:
-        neighbours[a].append(b)
-        neighbours[b].append(a)
-    return neighbours
-
-
-def _sort_by_neighbours(columns: list[list[Node]], links: list[tuple[Pin, Pin]], rightward: bool) -> None:
-    neighbours = _neighbours(links)
-
-    def wanted(node: Node) -> float:
-        pins = [Pin(node, port, not rightward) for port in (node.inputs if rightward else node.outputs)]
-        heights = [other.y for pin in pins for other in neighbours[pin]]
-        return fmean(heights) if heights else node.y + node.height / 2
-
-    for column in columns[1:] if rightward else columns[-2::-1]:
-        top = min((node.y for node in column), default=0)
-        column.sort(key=wanted)
-        for node in column:
-            node.y, top = top, top + node.height + PITCH
-        _sort_ports(column, neighbours)
-
-
-def _sort_ports(nodes: Sequence[Node], neighbours: Mapping[Pin, list[Pin]]) -> None:
-    def wanted(pin: Pin) -> float:
-        return fmean(other.y for other in neighbours[pin]) if neighbours[pin] else math.inf
-
-    for node in nodes:
-        if not node.fixed:
-            inputs = sorted(node.inputs, key=lambda port: wanted(Pin(node, port, False)))
-            _seat(node, inputs, sorted(node.outputs, key=lambda port: wanted(Pin(node, port, True))))
-
-
-def _seat(node: Node, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    node.inputs = dict(zip(inputs, node.inputs.values(), strict=True))
-    node.outputs = dict(zip(outputs, node.outputs.values(), strict=True))
-
-
-def _untidiness(gaps: Gaps) -> float:
-    score = 0.0
-    for gap in gaps:
-        trunks, crossings = route(_trunks(gap))
-        score += crossings + sum(0.3 + (t.bottom - t.top) / 500 for t in trunks if t.top < t.bottom)
-    return round(score, 6)
-
-
-def _trunks(gap: Mapping[str, list[Pin]]) -> list[Trunk]:
-    return [
-        Trunk(name, [pin.y for pin in pins if pin.is_output], [pin.y for pin in pins if not pin.is_output])
-        for name, pins in gap.items()
-    ]
-
-
 def _wire(columns: list[list[Node]], gaps: Gaps) -> tuple[dict[str, Net], float]:
     """Set each column's x, which depends on how many tracks the gaps before it need."""
-    routed = [route(_trunks(gap))[0] for gap in gaps]
+    routed = [route(trunks_of(gap))[0] for gap in gaps]
     x, first_tracks = 0.0, []
     for column, trunks in itertools.zip_longest(columns, routed):
         width = max((node.width for node in column), default=0)

@@ -73,7 +73,7 @@ def set_heights(columns: Sequence[Sequence[Node]], links: Sequence[tuple[Pin, Pi
                     program.pull(output, middle, 0.2)
     for a, b in links:
         # A bend in a long wire is the most distracting. A wire that turns back cannot be straight at all.
-        weight = 0.3 if a.is_output == b.is_output else (1, 1.5, 6)[a.node.lane + b.node.lane]
+        weight = 0.04 if a.is_output == b.is_output else (1, 1.5, 6)[a.node.lane + b.node.lane]
         program.pull(_at(a), _at(b), weight)
     solved = program.solve() if nodes else {}
     highest = min((solved[node] for node in nodes), default=0)

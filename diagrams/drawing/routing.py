@@ -5,9 +5,12 @@ these gaps, none can pass through a block.
 """
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import networkx as nx
+
+from ecmblocks.diagrams.drawing.placement import Pin
 
 _TOUCHING = 5  # two horizontal wires that are closer look like one
 
@@ -23,6 +26,13 @@ class Trunk:
 
     def __post_init__(self) -> None:
         self.top, self.bottom = min(self.left + self.right), max(self.left + self.right)
+
+
+def trunks_of(gap: Mapping[str, Sequence[Pin]]) -> list[Trunk]:
+    return [
+        Trunk(name, [pin.y for pin in pins if pin.is_output], [pin.y for pin in pins if not pin.is_output])
+        for name, pins in gap.items()
+    ]
 
 
 def route(trunks: list[Trunk]) -> tuple[list[Trunk], int]:

@@ -1,6 +1,7 @@
 """One expression as plain text or as MathML."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from html import escape
 from typing import NamedTuple
@@ -134,7 +135,8 @@ class MathML(Plain):
         if base.startswith("Δ") and len(base) == 2:
             text = f'<mrow><mi mathvariant="normal">Δ</mi><mi>{escape(base[1])}</mi></mrow>'
         if accent:
-            text = f'<mover accent="true">{text}<mo stretchy="false">{accent}</mo></mover>'
+            # As one character, since browsers lose an <mover> accent in some fonts.
+            text = f'<mi class="accented">{escape(unicodedata.normalize("NFC", base + accent))}</mi>'
         below, above = (f"<mi>{escape(part)}</mi>" for part in (sub, sup + mark))
         if sup + mark == "\N{PRIME}":
             above = f"<mo>{mark}</mo>"

@@ -54,7 +54,7 @@ def listing(model: Block) -> Listing:
     # A signal with several names goes by the outermost. A state or an input keeps its own.
     names = {
         wires[name]: name
-        for name in sorted(reversed(wires), key=lambda name: -name.count("."))
+        for name in sorted(wires, key=lambda name: name.count("."))[::-1]
         if wires[name].op not in ("symbol", "constant")
     }
     cut = rewriter(lambda old, args: symbol(names[old]) if old in names else tidy(old, args))

@@ -20,7 +20,7 @@ _COMMON = {
     DT.data: r"\Delta t",
     START_SOC.data: r"\mathrm{SOC}_0",
 }
-_ACCENTS = {"dot": "\N{DOT ABOVE}", "hat": "\N{MODIFIER LETTER CIRCUMFLEX ACCENT}", "bar": "\N{MACRON}"}
+_ACCENTS = {"dot": "\u0307", "hat": "\u0302", "bar": "\u0304"}  # combining marks
 _PART = r"\{[^\W_]+(?:,[^\W_]+)*\}|[^\W_]+"
 _SYMBOL = re.compile(
     rf"(?:\\(?P<accent>dot|hat|bar)\{{(?P<under>[^\W_])\}}|(?P<base>{_PART}))"

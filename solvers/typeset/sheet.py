@@ -18,11 +18,13 @@ _LARGEST_MATRIX = 8
 _JACOBIANS = "Jacobians, from which the filter takes its gain and its noise"
 
 STYLE = """
-.ecm-sheet math { font-size: 1.12em; math-style: normal; }
+.ecm-sheet math { font-size: 1.1em;
+  font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaVu Math TeX Gyre", math; }
 .ecm-sheet .ecm-cards { display: flex; flex-wrap: wrap; gap: 10px; }
 .ecm-sheet .ecm-card { flex: 1 1 auto; max-width: 100%; box-sizing: border-box; overflow-x: auto;
   border: 1px solid #8884; border-radius: 8px; padding: 8px 14px; }
 .ecm-sheet .ecm-line { margin: 9px 0; white-space: nowrap; }
+.ecm-sheet .accented { font-family: serif; font-style: italic; font-size: 1.08em; }
 .ecm-sheet small { opacity: 0.7; }
 .ecm-sheet mtd { math-style: normal; }
 .ecm-sheet .cases mtd { text-align: left; padding: 0.1em 0.3em; }

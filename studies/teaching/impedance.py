@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.errors import EcmError, ModelError, suggest
 from ecmblocks.blocks.tables import Array, number
-from ecmblocks.diagrams.drawing.block_diagram import name_of
+from ecmblocks.diagrams.drawing.boxes import name_of
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.small_signal import impedance_at
@@ -95,14 +95,13 @@ def plot_impedance(
     largest = max(table["real_ohm"].abs().max() for table in tables)
     scale, unit = (1000, "mΩ") if largest < 1 else (1, "Ω")
     curves = [scale * (table["real_ohm"] - 1j * table["imag_ohm"]).to_numpy() for table in tables]
-    figure, axes = subplots(width=8, height=5)
     left, right = min(curve.real.min() for curve in curves), max(curve.real.max() for curve in curves)
     span = max(right - left, 0.2 * scale * largest) or 1
     # The OCV's slope is a capacitor, whose tail would dwarf the arcs, so the view ends before the tail does.
-    bottom = max(min(0, *(curve.imag.min() for curve in curves)), -0.7 * span)
-    axes.set(
-        xlim=(left - 0.12 * span, left + 1.18 * span), ylim=(bottom - 0.05 * span, 0.7 * span), aspect="equal"
-    )
+    arcs = np.concatenate([curve.imag[curve.real <= left + 0.8 * span] for curve in curves])
+    bottom, top = np.clip([arcs.min(), 1.1 * arcs.max()], [-span, 0.6 * span], [0, 1.3 * span])
+    figure, axes = subplots(width=6.8, height=1.0 + 4.5 * (top - bottom) / span)
+    axes.set(xlim=(left - 0.15 * span, left + 1.15 * span), ylim=(bottom - 0.05 * span, top), aspect="equal")
     for index, ((label, _), curve) in enumerate(zip(labelled, curves, strict=True)):
         axes.plot(curve.real, curve.imag, color=colour(index), linewidth=2, label=f" {label}")
         _mark_decades(axes, hertz, curve, colour(index), span, named=index == 0)

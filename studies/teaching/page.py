@@ -16,7 +16,8 @@ from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.members import UNBOUNDED, Parameter
 from ecmblocks.blocks.tables import ENERGY, Array
-from ecmblocks.diagrams.drawing.block_diagram import block_diagram, name_of
+from ecmblocks.diagrams.drawing.block_diagram import block_diagram
+from ecmblocks.diagrams.drawing.boxes import name_of
 from ecmblocks.diagrams.drawing.quantities import unit_sign
 from ecmblocks.diagrams.drawing.schematic import schematic
 from ecmblocks.diagrams.series import Series

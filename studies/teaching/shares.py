@@ -122,6 +122,7 @@ def plot_voltage_shares(
     top.set_ylabel("Voltage (V)")
     middle.set_ylabel(f"Share of the voltage ({'mV' if drops else 'V'})")
     bottom.set(xlabel=f"Time ({unit})", ylabel="Current (A)")
-    bottom.margins(x=0)
+    for axes in figure.axes:
+        axes.margins(x=0)
     figure.align_ylabels()
     return figure
