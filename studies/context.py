@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,8 +21,10 @@ from ecmblocks.studies.report import Report
 from ecmblocks.studies.tasks import Task, run_tasks
 
 log = logging.getLogger(__name__)
+Key = TypeVar("Key")
 Result = TypeVar("Result")
 
+SHARED_KEYS = ("format", "kind", "title", "description")
 REPORT = "report.html"
 FINISHED_TASKS = "finished-tasks"
 _READER_OPTIONS = ("columns", "units", "sign", "sheet")
@@ -70,6 +72,10 @@ class Context:
         if self.out is not None:
             check_output(self.out / REPORT, self._inputs)
 
+    def check_keys(self, document: Mapping[str, Any], known: Iterable[str]) -> None:
+        """Check a kind's top-level keys. A mistyped one may be meant as one of those that all kinds share."""
+        check_keys(document, (*known, *SHARED_KEYS))
+
     def path(self, name: str) -> Path:
         """A file that the study names. It will not be overwritten."""
         if "\0" in name:
@@ -102,17 +108,22 @@ class Context:
         frame.attrs = {"source": " + ".join(names)}
         return frame
 
-    def run_tasks(self, function: Callable[..., Result], tasks: Mapping[str, tuple]) -> dict[str, Result]:
-        """`function(*arguments)` for each named task, in parallel, and kept for the next run.
+    def run_tasks(
+        self, function: Callable[..., Result], tasks: Mapping[Key, tuple], *, name: str = "{}"
+    ) -> dict[Key, Result]:
+        """`function(*arguments)` for each task, in parallel, and kept for the next run.
 
         The function is a module's own. It gets models and frames, never paths, since workers share no disk, and it
         returns plain values, arrays and frames: a model goes back as its TOML text. The results are in the order of
-        `tasks`. One that failed is left out, and is reported at the end.
+        `tasks`. One that failed is left out, and is reported at the end by its key, or tuple of keys, put into `name`.
         """
         if self._user_blocks:
             function = partial(call_with_blocks, CarriedBlocks(list(self._user_blocks)), function)
         outcomes = run_tasks(
-            [Task(name, function, arguments) for name, arguments in tasks.items()],
+            [
+                Task(name.format(*key if isinstance(key, tuple) else [key]), function, arguments)
+                for key, arguments in tasks.items()
+            ],
             cache=None if self.out is None else self.out / FINISHED_TASKS,
             scheduler=self._scheduler,
             jobs=self._jobs,
@@ -120,7 +131,7 @@ class Context:
         for outcome in outcomes:
             if outcome.error is not None:
                 self.fail(outcome.name, outcome.error)
-        return {outcome.name: outcome.value for outcome in outcomes if outcome.error is None}
+        return {key: each.value for key, each in zip(tasks, outcomes, strict=True) if each.error is None}
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:

@@ -18,7 +18,7 @@ import pandas as pd
 from ecmblocks.blocks.errors import EcmError, ModelError, located, suggest
 from ecmblocks.diagrams.documents import check_format, entry, read_document
 from ecmblocks.diagrams.files import FilePath, decode
-from ecmblocks.studies.context import Context
+from ecmblocks.studies.context import SHARED_KEYS, Context
 
 FORMAT = 1
 KINDS = {
@@ -29,7 +29,6 @@ KINDS = {
     "sweep": "ecmblocks.studies.design.sweep",
 }
 EXAMPLES = Path(__file__).parent / "examples"
-SHARED_KEYS = ("format", "kind", "title", "description")
 
 
 class UnfinishedStudy(EcmError):

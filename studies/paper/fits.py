@@ -1,0 +1,88 @@
+"""The paper's four variants, and how each is identified."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecmblocks.blocks.errors import EcmWarning
+from ecmblocks.blocks.members import Setting
+from ecmblocks.diagrams.diagram import Diagram
+from ecmblocks.diagrams.loading import load
+from ecmblocks.studies.cells import Cell, Record, fit_cell
+from ecmblocks.studies.columns import rms
+from ecmblocks.studies.paper.replay import voltage_error
+
+GAMMA = "hysteresis.gamma"
+GAMMA_SCAN = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 3000)
+PROCEDURES = ("single-nlp", "per-breakpoint")
+
+
+class Variant(NamedTuple):
+    hysteresis: bool
+    optimised: bool
+
+    def records(self, cell: Cell) -> list[Record]:
+        """What its resistances are fitted to."""
+        return [*cell.data, *(cell.charge_pulse if self.hysteresis and self.optimised else ())]
+
+
+VARIANTS = {
+    "ECM": Variant(hysteresis=False, optimised=False),
+    "ECM-opt": Variant(hysteresis=False, optimised=True),
+    "ECMh": Variant(hysteresis=True, optimised=False),
+    "ECMh-opt": Variant(hysteresis=True, optimised=True),
+}
+
+
+def fit_variant(cell: Cell, name: str, breakpoints: int, procedure: str) -> dict[str, Any]:
+    """The `model` as text, and the error at each gamma that was tried, over the records that tell gamma."""
+    variant = VARIANTS[name]
+    model = load("paper-ecmh" if variant.hysteresis else "paper-ecm")
+    errors: dict[float, float] = {}
+    if variant.optimised and procedure == "single-nlp":
+        tables = {"*.r": breakpoints, "*.tau": breakpoints}
+        model = fit_cell(model, cell.ocv, variant.records(cell), guard=False, breakpoints=tables)
+        errors = {model[GAMMA]: _error_on_pulses(model, cell)} if variant.hysteresis else {}
+    else:
+        model, errors = (
+            _scan(model, cell, breakpoints) if variant.hysteresis else (_linear(model, cell, breakpoints), {})
+        )
+        if variant.optimised:
+            from ecmblocks.studies.paper.per_breakpoint import fit_per_breakpoint
+
+            model, errors = fit_per_breakpoint(
+                model, variant.records(cell), GAMMA if variant.hysteresis else None
+            )
+    model.name = name
+    scan = pd.DataFrame(sorted(errors.items()), columns=["gamma", "rms_error_mv"], dtype=float)
+    return {"model": model.to_toml(), "gamma": scan.assign(rms_error_mv=1e3 * scan["rms_error_mv"])}
+
+
+def _linear(model: Diagram, cell: Cell, breakpoints: int) -> Diagram:
+    return fit_cell(
+        model,
+        cell.ocv,
+        cell.data,
+        method="linear",
+        guard=False,
+        free=["*.r"],
+        breakpoints={"*.r": breakpoints},
+    )
+
+
+def _scan(model: Diagram, cell: Cell, breakpoints: int) -> tuple[Diagram, dict[float, float]]:
+    """The paper gives no gamma for its linear fit, so this takes the best of a few."""
+
+    def at(gamma: float) -> Diagram:
+        return _linear(model.with_values({GAMMA: Setting(gamma)}), cell, breakpoints)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EcmWarning)  # only the fit that is kept has anything to say
+        errors = {float(gamma): _error_on_pulses(at(gamma), cell) for gamma in GAMMA_SCAN}
+    return at(min(errors, key=errors.__getitem__)), errors
+
+
+def _error_on_pulses(model: Diagram, cell: Cell) -> float:
+    return rms(np.concatenate([voltage_error(model, each) for each in (*cell.data, *cell.charge_pulse)]))
