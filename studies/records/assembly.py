@@ -1,19 +1,16 @@
 """From a table of raw cells to a record: each quantity in turn, with its repairs."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from ecmblocks.blocks.errors import DataError
-from ecmblocks.studies.records import cells, clocks, counters, signs
-from ecmblocks.studies.records.headings import OWN_NAMES, maker, own_name
-from ecmblocks.studies.records.measurements import Measured, Measurements, held, interpolated
+from ecmblocks.studies.records import cells, charge, clocks, signs
+from ecmblocks.studies.records.headings import KINDS, OWN_NAMES, maker, meanings, own_name
+from ecmblocks.studies.records.measurements import Measured, Measurements, Record, held, interpolated
 from ecmblocks.studies.records.options import Account, Options, option
 from ecmblocks.studies.records.tables import Table
+from ecmblocks.studies.records.timeline import Timeline, time_axis
 from ecmblocks.studies.records.units import convert
-
-Record = dict[str, np.ndarray]
 
 # Past these, numbers under a heading that says V or A are millivolts or milliamperes: packs stay under
 # 1,500 V, and single cells under 1,500 A.
@@ -23,7 +20,7 @@ _CELL_VOLTS = 6
 _OVERFLOW = 1e30
 
 
-def _time(source: Measurements, new_step: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _time(source: Measurements, new_step: np.ndarray | None) -> Timeline:
     clock, account = source.clock, source.account
     if clock.guess:
         account.note(clock.guess)
@@ -32,19 +29,26 @@ def _time(source: Measurements, new_step: np.ndarray | None) -> tuple[np.ndarray
     clock = clocks.with_days(source.table, source.found, clock)
     source.clock = clock = clocks.check_unit(source.table, source.found, clock, account)
     values = (source.voltage or source.load).values
-    time, pauses = clocks.time_axis(source.table, source.found, clock, values, new_step, account)
+    timeline = time_axis(source.table, source.found, clock, values, new_step, account)
     if source.own:
-        return time, pauses
+        return timeline
+    time = timeline.seconds
     if len(time) > 20 and np.count_nonzero(time[1:] == time[:-1]) > 0.6 * len(time):
         account.doubt(f"most rows share a time stamp with the row before: '{clock.column.heading}' is coarse")
     if time[0] and clock.role != "date":
         account.note(f"counted time from the first row, which the file puts at {time[0]:.10g} s")
-    return (np.round(time - time[0], 9) if time[0] else time), pauses
+    return timeline._replace(seconds=np.round(time - time[0], 9)) if time[0] else timeline
 
 
 def _voltage(source: Measurements) -> tuple[np.ndarray | None, bool]:
     """The voltage, and whether it turned out to be in mV."""
     if source.voltage is None:
+        unknown = [f"'{heading}'" for heading in source.table.headings if heading and not meanings(heading)]
+        if unknown and not source.own and "voltage" not in source.options.columns:
+            source.account.doubt(
+                f"no column is recognised as the voltage. If it is among {', '.join(unknown[:10])}, set "
+                f"{option('columns', 'HEADING', 'voltage')}, or else none"
+            )
         return None, False
     (column, values, unit), account = source.voltage, source.account
     values = np.where(np.abs(values) > _OVERFLOW, np.nan, values)
@@ -65,7 +69,11 @@ def _voltage(source: Measurements) -> tuple[np.ndarray | None, bool]:
         elif level > _MOST_VOLTS or (unit is None and level > 100):
             account.doubt(f"{said} V. If that is mV, set {option('units', 'mV', 'voltage')}")
         elif unit == "mV" and 0.002 < level < 0.005:
-            account.doubt(f"{said} V. If the numbers are volts, set {option('units', 'V', 'voltage')}")
+            values, unit = values * 1000, "V"
+            account.doubt(
+                f"'{column.heading}' is about {level * 1000:.4g}, so it was read as V. If it is mV, set "
+                f"{option('units', 'mV', 'voltage')}"
+            )
     source.used("voltage", column, unit)
     return values, in_millivolts
 
@@ -130,84 +138,6 @@ def _signed(
     return signs.discharge_positive(table.name, load, voltage, _state(source), given, convention, account)
 
 
-def _counters(source: Measurements) -> Iterator[dict[str, Measured]]:
-    """The columns, or pairs of them, that may count the charge, best first."""
-    found = source.found
-    choices = [{"counter": column} for column in found.get("counter", []) if column.rank == 0]
-    if {"charged", "discharged"} <= found.keys():
-        choices.append({role: found[role][0] for role in ("discharged", "charged")})
-    choices += [{"counter": column} for column in found.get("counter", []) if column.rank > 0]
-    choices += [{role: found[role][0]} for role in ("discharged", "charged") if role in found]
-    for choice in choices:
-        measured = {role: source.read(role, column) for role, column in choice.items()}
-        if not any(np.isnan(each.values).all() for each in measured.values()):
-            yield measured
-
-
-def _rescale(source: Measurements, record: Record, factor: float, heading: str) -> bool:
-    """Put right the unit that makes a counter `factor` times the integrated current, if one can be wrong."""
-    unit = {1e-3: "ms", 60: "min", 3600: "h", 86400: "d"}.get(factor)
-    if unit and source.clock.unit is None and (unit != "ms" or source.load.unit):
-        record["time"], source.clock = convert(record["time"], unit), source.clock._replace(unit=unit)
-        source.account.note(f"'{source.clock.column.heading}' states no unit: '{heading}' shows {unit}")
-        return True
-    if factor == 1e-3 and source.load.unit in (None, "A") and source.load_role not in source.options.units:
-        record["current"], source.load = convert(record["current"], "mA"), source.load._replace(unit="mA")
-        source.account.doubt(f"read '{source.load.column.heading}' as mA, since '{heading}' shows that it is")
-        return True
-    return False
-
-
-def _count(source: Measurements, record: Record, new_step: np.ndarray | None) -> None:
-    """Add the first counter that follows the current, and bridge the stretches that it reveals."""
-    account, rejected = source.account, []
-    flow = counters.Flow(record["time"], record["current"], new_step)
-    for choice in _counters(source):
-        heading = " and ".join(each.column.heading for each in choice.values())
-        columns = [held(each.values) for each in choice.values()]
-        if len(columns) == 2:
-            columns = [np.abs(column) for column in columns]
-        net = columns[0] - columns[1] if len(columns) == 2 else columns[0]
-        if not (form := counters.convention(net, flow)):
-            rejected += [heading] if np.ptp(net) else []
-            continue
-        if form.factor != 1 and _rescale(source, record, form.factor, heading):
-            flow = counters.Flow(record["time"], record["current"], new_step)
-        elif form.factor in (1e3, 3600):
-            unit = "mAh" if form.factor == 1e3 else "As"
-            stated = any(each.unit for each in choice.values())
-            (account.doubt if stated else account.note)(f"read '{heading}' as {unit}, to match the current")
-            columns = [convert(column, unit) for column in columns]
-            choice = {role: each._replace(unit=unit) for role, each in choice.items()}
-        elif form.factor != 1:
-            rejected.append(heading)
-            continue
-        if len(columns) == 2:
-            out, resets = counters.increments(columns[0], flow, np.maximum(flow.expected, 0))
-            back, more = counters.increments(columns[1], flow, np.maximum(-flow.expected, 0))
-            moves, resets, net = out - back, np.union1d(resets, more), columns[0] - columns[1]
-        elif form.unsigned:
-            moves, resets = counters.increments(form.sign * columns[0], flow, np.abs(flow.expected))
-            moves = counters.signed_by_flow(moves, flow, record.get("voltage"))
-            net = np.abs(columns[0]) * (-1 if record["current"][0] < 0 else 1)
-        else:
-            net = form.sign * columns[0]
-            moves, resets = counters.increments(net, flow, flow.expected)
-        if len(resets):
-            where = source.table.place(resets[0] + 1)
-            account.note(f"undid {counters.counted(len(resets), 'reset')} of the counter, first at {where}")
-        if len(moves):
-            counters.bridge(source.table, record, moves, flow, account)
-        untouched = not form.unsigned and np.array_equal(moves, np.diff(net))
-        record["counter"] = (net if untouched else np.round(np.cumsum(np.r_[net[0], moves]), 12)) + 0.0
-        for role, each in choice.items():
-            source.used(role, each.column, each.unit)
-        counters.check_agreement(record, account)
-        return
-    if rejected:
-        account.doubt(f"'{rejected[0]}' does not follow the current, and was not used. Check the units")
-
-
 def _temperature(source: Measurements, role: str, time: np.ndarray) -> np.ndarray | None:
     """The first of a role's columns to which a sensor was connected."""
     chosen = role in source.options.columns
@@ -245,10 +175,15 @@ def _power(source: Measurements, record: Record) -> np.ndarray | None:
 
 def _with_own_columns(source: Measurements, record: Record) -> pd.DataFrame:
     """A table that has the package's names, with every other column as it stands."""
-    table = source.table
-    for role in source.found.keys() & {"temperature", "ambient", "power", "counter"} - record.keys():
+    table, turned = (
+        source.table,
+        record["current" if "current" in record else "power"] @ source.load.values < 0,
+    )
+    for role in ("temperature", "ambient", "power", "counter"):
+        if role in record or role not in source.found:
+            continue
         column, record[role], unit = source.read(role, source.found[role][0])
-        if role in ("power", "counter") and "negative" in source.account.sign:
+        if role in ("power", "counter") and turned:
             record[role] = 0.0 - record[role]
         source.used(role, column, unit)
     roles = {source.found[role][0].position: role for role in record if role in source.found}
@@ -256,9 +191,8 @@ def _with_own_columns(source: Measurements, record: Record) -> pd.DataFrame:
     for position, heading in enumerate(table.headings):
         if position in roles:
             columns[OWN_NAMES[roles[position]]] = record[roles[position]]
-        elif heading and (name := own_name(heading)) not in columns:
-            if name == "bridged" or name not in OWN_NAMES.values():
-                columns[name] = cells.typed(table.columns[position])
+        elif heading and (name := own_name(heading)) not in {*columns, *OWN_NAMES.values()} - {"bridged"}:
+            columns[name] = cells.typed(table.columns[position])
     return pd.DataFrame(columns | {OWN_NAMES[role]: record[role] for role in record})
 
 
@@ -271,12 +205,11 @@ def assemble(table: Table, options: Options, account: Account) -> pd.DataFrame:
     if len(table.starts) == 1 and (steps < 0).sum() > 1 and not (steps > 0).any():
         account.note("turned the rows round, since the newest came first")
         source.keep(np.arange(len(steps), -1, -1))
-    account.columns["time"] = ("", "")  # listed first, and filled in once the counter has checked its unit
     new_step = source.new_step()
-    time, pauses = _time(source, new_step)
+    timeline = _time(source, new_step)
     voltage, in_millivolts = _voltage(source)
     load = _signed(source, _load(source, voltage, in_millivolts), voltage, made_by)
-    record = {"time": time, "power" if source.load_role == "power" else "current": load}
+    record = {"time": timeline.seconds, "power" if source.load_role == "power" else "current": load}
     if voltage is not None:
         record["voltage"] = voltage
     if not source.own:
@@ -287,17 +220,9 @@ def assemble(table: Table, options: Options, account: Account) -> pd.DataFrame:
             marks = cells.as_text(source.table.columns[source.found["bridged"][0].position])
             record["bridged"] = cells.matches(marks, r"(?i)^\s*(true|1)").copy()
         if "current" in record:
-            _count(source, record, new_step)
-        if "current" in record and "counter" not in record:
-            if len(pauses := pauses[record["current"][pauses] != 0]):
-                counters.set_bridged(record, pauses, 0.0)
-                account.note(
-                    f"took the pause before {source.table.place(pauses[0])}, and any like it, as rest"
-                )
-            if voltage is not None:
-                counters.check_holes(source.table, record, account)
+            charge.account_for_charge(source, record, new_step, timeline)
         for role in ("temperature", "ambient"):
-            if (values := _temperature(source, role, time)) is not None:
+            if (values := _temperature(source, role, record["time"])) is not None:
                 record[role] = values
         if (
             "power" in source.found
@@ -313,6 +238,7 @@ def assemble(table: Table, options: Options, account: Account) -> pd.DataFrame:
             account.note(
                 f"'{read.column.heading}' states no unit, and was read as {unit} (see --units, units=)"
             )
+    account.columns = {role: account.columns[role] for role in KINDS if role in account.columns}
     if not np.isfinite(record["time"]).all() or not np.isfinite(record.get("current", load)).all():
         raise DataError(f"{table.name} holds times or currents too large to be measurements.")
     if source.own:

@@ -144,7 +144,7 @@ def numbers(cells: Cells, kind: str, unit: str | None, mark: str | None) -> tupl
         values = np.array(convert(pc.if_else(plain, text, None).cast(pa.float64()).to_numpy(), unit))
         odd = text.filter(~plain).fill_null("").combine_chunks().dictionary_encode()
         parsed = [_decorated(cell[:100], kind) for cell in odd.dictionary.to_pylist()]
-        converted = np.array([convert(value, own or unit) for value, own in parsed], dtype=float)  # type: ignore[arg-type]
+        converted = np.array([convert(np.array(value), own or unit) for value, own in parsed], dtype=float)
         values[~plain] = converted[odd.indices.to_numpy()]
         named = {own for _, own in parsed if own}
         if not unit and len(named) == 1:  # the cells that name no unit share that of the others

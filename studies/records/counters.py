@@ -1,11 +1,14 @@
 """The cycler's charge counter: its convention, its resets, and the unlogged stretches that it reveals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ecmblocks.studies.records.options import Account, counted, option
 from ecmblocks.studies.records.tables import Table
+
+StepAge = Callable[[np.ndarray], np.ndarray]
 
 # By how much a counter can differ from the integrated current because a unit is wrong or missing.
 _FACTORS = (1, 1e3, 1e-3, 60, 3600, 86400)
@@ -36,7 +39,8 @@ class Convention(NamedTuple):
 def convention(counter: np.ndarray, flow: Flow) -> Convention | None:
     """How a column follows the current, or None if it does not."""
     moves, size = np.diff(counter), np.abs(counter)
-    loaded = (flow.expected != 0) & (size[1:] >= size[:-1] / 2)  # a reset says nothing of the slope
+    kept = size[1:] >= size[:-1] / 2  # a reset, and the interval after it, say nothing of the slope
+    loaded = (flow.expected != 0) & kept & np.r_[True, kept[:-1]][: len(kept)]
     steady = loaded & (np.abs(np.diff(flow.current)) < 0.5 * np.abs(flow.current[1:]))
     if not loaded.any():
         return None if moves.any() else Convention(1, False, 1)
@@ -88,7 +92,7 @@ def signed_by_flow(moves: np.ndarray, flow: Flow, voltage: np.ndarray | None) ->
     return moves * direction
 
 
-def _gaps(moves: np.ndarray, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+def _gaps(moves: np.ndarray, flow: Flow, step_age: StepAge) -> tuple[np.ndarray, np.ndarray]:
     """The intervals in which the counter moved as the logged current cannot explain, and which are long."""
     total = np.cumsum(moves)
     span = max(total.max(), 0) - min(total.min(), 0)
@@ -110,16 +114,25 @@ def _gaps(moves: np.ndarray, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
     # The more an interval looks like a hole in the log, the less the counter has to show.
     hole = (hours > 3 * np.maximum(before, after)) & (hours > 2 / 3600) & (share > 0.05)
     edge = (hours > 10 * np.minimum(before, after)) & (hours > 5 / 3600) & (share > 0.3)
+    # So does the time before a step, if the step's own clock shows that it had only just begun.
+    doubtful = np.flatnonzero(~edge & (share > 0.5) & (error > 2e-3 * span))
+    if len(doubtful):
+        edge[doubtful] = step_age(at[doubtful] + 1) < 360 * hours[doubtful]
     unexplained = error > 2 * flow.reach(at, around=5) * (hours + 1 / 3600)
     found = (hole | ((edge | unexplained) & (error > 2e-3 * span))) & (error > 2 * tick)
     return at[found], (hole | edge)[found]
 
 
 def bridge(
-    table: Table, record: dict[str, np.ndarray], moves: np.ndarray, flow: Flow, account: Account
+    table: Table,
+    record: dict[str, np.ndarray],
+    moves: np.ndarray,
+    flow: Flow,
+    step_age: StepAge,
+    account: Account,
 ) -> None:
     """Give the row that ends each unlogged stretch the mean current that the counter implies."""
-    gaps, long = _gaps(moves, flow)
+    gaps, long = _gaps(moves, flow, step_age)
     if not len(gaps):
         return
     peak = np.abs(flow.current).max()

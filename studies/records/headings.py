@@ -56,7 +56,7 @@ _IN, _OUT = (
 _NAMES = {
     "time": [
         "(test|total|cumulative|cum|prog|program|run|elapsed|experiment)(time|duration)|time(elapsed|total)"
-        "|elapsed|(test|prog|programm|gesamt|lauf|versuchs)zeit|总时间|测试时间|累计时间",
+        "|elapsed|(test|prog|programm|gesamt|lauf|versuchs)(zeit|dauer)|总时间|测试时间|累计时间",
         "(test|total)!",
         "time|zeit|temps|tiempo|tempo|tijd|时间|時間|시간|время",
         "t|(relative|rel)time|timerel|相对时间",
@@ -71,7 +71,7 @@ _NAMES = {
     "current": [f"{_CELL}?({_CURRENT}|i){_CELL}?", f"im|(load|applied|avg|average|mean|main){_CURRENT}|iapp"],
     "charge_current": [f"{_IN}{_CURRENT}|({_CURRENT}|i){_IN}"],
     "discharge_current": [f"{_OUT}{_CURRENT}|({_CURRENT}|i){_OUT}"],
-    "voltage": [f"{_CELL}?({_VOLTAGE}|u|v){_CELL}?|ecell", "eweece", "ewe|vf|vt|vterm", "e!"],
+    "voltage": [f"{_CELL}?({_VOLTAGE}|u|v){_CELL}?|ecell", "eweece", "ewe|vf|vt|vterm", "(e|vol)!"],
     "power": [f"{_CELL}?(power|leistung|puissance|功率){_CELL}?|power(demand|profile)", "p!"],
     "ambient": [f"(aux)?({_AIR}({_TEMPERATURE}|t)|({_TEMPERATURE}|t){_AIR})\\d*|ambient|tf", f"{_AIR}!"],
     "temperature": [
@@ -129,9 +129,9 @@ def stated_unit(heading: str, kind: str) -> str | None:
 
 
 def _named(name: str, unit_text: str | None) -> list[Meaning]:
-    found = []
+    found: list[Meaning] = []
     for role, rank, pattern, needs_unit in _PATTERNS:
-        if not pattern.fullmatch(name):
+        if not pattern.fullmatch(name) or any(meaning.role == role for meaning in found):
             continue
         unit = find_unit(unit_text, KINDS[role]) if unit_text else None
         # `T (?)` is a degree sign that the export lost, and `Date (UTC)` or `Step / 1` needs no unit.

@@ -1,5 +1,6 @@
 """A table's columns as numbers in the package's units, with the rows that are not data left out."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,10 @@ from ecmblocks.studies.records import cells, clocks
 from ecmblocks.studies.records.headings import BY_UNIT, KINDS, LOADS, are_own
 from ecmblocks.studies.records.options import Account, Column, Options, counted, option
 from ecmblocks.studies.records.tables import Table, merit, unrecognised
-from ecmblocks.studies.records.units import symbols
+from ecmblocks.studies.records.units import CLOCK, symbols
+
+# A record in the making: for each role, its values in the package's unit.
+Record = dict[str, np.ndarray]
 
 _TOTAL = r"(?i)^\s*(grand )?(totals?|sum|summe|mean|average|avg|min|max|minimum|maximum|gesamt|合计)\W*$"
 
@@ -174,6 +178,16 @@ class Measurements:
                 f"first {first or f'at {self.table.place(rows[0])}'}: {remedy}"
             )
         return rows
+
+    def step_age(self, rows: np.ndarray) -> np.ndarray:
+        """For how many seconds the cycler's step had run at some rows. NaN if the table does not say."""
+        for column in self.found.get("step_time", []):
+            if column.unit or self.clock.unit == CLOCK:
+                with suppress(DataError):
+                    return clocks.parse(
+                        "step_time", column, self._cells(column, rows), column.unit, self.mark
+                    ).seconds
+        return np.full(len(rows), np.nan)
 
     def new_step(self) -> np.ndarray | None:
         """Whether the cycler's step changes in each interval, if the table says."""

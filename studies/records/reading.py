@@ -3,8 +3,9 @@
 import logging
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,23 @@ from ecmblocks.studies.records.options import Account, Options, counted
 Source = FilePath | pd.DataFrame | Mapping[str, Any] | Sequence[FilePath | pd.DataFrame]
 
 _MEASURED = frozenset(OWN_NAMES.values()) - {"bridged"}
+_are_own = lru_cache(maxsize=64)(are_own)
 _log = logging.getLogger(__name__)
 
 
 def _has_own_names(frame: pd.DataFrame) -> bool:
     names = frame.columns.tolist()
     present = _MEASURED.intersection(names)
-    if "time_s" not in present or not present & {"current_a", "power_w"} or not frame.columns.is_unique:
+    if "time_s" not in present or not present & {"current_a", "power_w"} or len(set(names)) < len(names):
         return False
-    return present >= {"current_a", "voltage_v"} or are_own(list(map(str, names)))
+    return present >= {"current_a", "voltage_v"} or _are_own(tuple(map(str, names)))
+
+
+def _raw_columns(frame: pd.DataFrame) -> Iterable[Any]:
+    """Each column's array. Making a Series of each, the public way, takes longer than a short simulation."""
+    if direct := getattr(frame, "_iter_column_arrays", None):
+        return direct()
+    return (column.array for _, column in frame.items())
 
 
 def _as_floats(name: str, column: pd.Series) -> np.ndarray:
@@ -42,11 +51,12 @@ def _as_floats(name: str, column: pd.Series) -> np.ndarray:
 def _own_arrays(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[str]]:
     """The checked columns of a frame with the package's names, and which had to be converted to floats."""
     columns, converted = {}, []
-    for name, column in frame.items():
-        columns[name] = values = column.to_numpy()
-        if name in _MEASURED and (values.dtype != np.float64 or column.dtype != np.float64):
-            columns[name] = _as_floats(name, column)
+    for name, values in zip(frame.columns.tolist(), _raw_columns(frame), strict=True):
+        if name in _MEASURED and not (isinstance(values, np.ndarray) and values.dtype == np.float64):
+            values = _as_floats(name, frame[name])
             converted.append(name)
+        columns[name] = np.asarray(values).view()
+        columns[name].flags.writeable = False  # the caller's frame stays as it is
     time, load = columns["time_s"], "current_a" if "current_a" in columns else "power_w"
     if not len(time):
         raise DataError("The frame has no rows.")
@@ -70,7 +80,7 @@ def _join(frames: list[pd.DataFrame], account: Account) -> pd.DataFrame:
     for name in {name for frame in frames for name in frame} - {*shared, "bridged", "voltage_v"}:
         account.note(f"left out {name}, which only some of the parts have")
         frames = [frame.drop(columns=name, errors="ignore") for frame in frames]
-    for earlier, later in zip(frames, frames[1:], strict=False):
+    for earlier, later in pairwise(frames):
         for name in {"time_s", "discharged_ah"} & set(shared):
             later[name] = later[name] - later[name].iloc[0] + earlier[name].iloc[-1]
     account.doubt("the parts have different columns, so each was taken to start as the one before ended")
@@ -154,6 +164,6 @@ def read(
 
 
 def arrays(source: Source) -> dict[str, np.ndarray]:
-    """The columns of `read(source)`, which may be read-only views. Cheaper than `read` for a record."""
-    is_record = isinstance(source, pd.DataFrame) and _has_own_names(source)
-    return _own_arrays(source if is_record else read(source))[0]
+    """The columns of `read(source)`, as read-only arrays. Cheaper than `read` for a record."""
+    frame = source if isinstance(source, pd.DataFrame) and _has_own_names(source) else read(source)
+    return _own_arrays(frame)[0]

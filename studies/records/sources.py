@@ -104,7 +104,7 @@ def frame_table(name: str, frame: pd.DataFrame, options: Options, container: str
     dated = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
     if (dated or frame.index.name is not None) and frame.index.name not in frame.columns:
         label = "date" if isinstance(frame.index, pd.DatetimeIndex) else "time"
-        frame = frame.rename_axis(frame.index.name or label).reset_index(allow_duplicates=True)
+        frame = frame.rename_axis(str(frame.index.name or label)).reset_index(allow_duplicates=True)
     tables.check_size(name, *frame.shape)
     headings = [" ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in frame.columns]
     if isinstance(frame.columns, pd.RangeIndex):

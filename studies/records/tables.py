@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from ecmblocks.blocks.errors import DataError, suggest
 from ecmblocks.studies.records.cells import Cells, as_text, take
-from ecmblocks.studies.records.headings import BY_UNIT, CLOCKS, LOADS, are_own
+from ecmblocks.studies.records.headings import BY_UNIT, CLOCKS, KINDS, LOADS, are_own, stated_unit
 from ecmblocks.studies.records.options import Options, option
 from ecmblocks.studies.records.signs import direction_of
-from ecmblocks.studies.records.units import is_unit
+from ecmblocks.studies.records.units import find_unit, is_unit
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 2_000
@@ -146,11 +146,13 @@ def _with_units(row: Row, below: Row) -> Row | None:
     filled = [cell for cell in below if cell.strip()]
     if not any(map(is_unit, filled)) or sum(map(is_value, filled)) > len(filled) / 3:
         return None
-    units = [cell.strip().strip("()[]") for cell in below] + [""] * len(row)
-    return [
-        f"{heading} [{unit}]" if is_unit(unit) or "/" in unit else heading
-        for heading, unit in zip(row, units, strict=False)
-    ]
+    joined = list(row)
+    for position, (heading, cell) in enumerate(zip(row, below, strict=False)):
+        unit = cell.strip().strip("()[]")
+        said = any(stated_unit(heading, kind) == find_unit(unit, kind) is not None for kind in KINDS.values())
+        if (is_unit(unit) or "/" in unit) and not said:
+            joined[position] = f"{heading} [{unit}]"
+    return joined
 
 
 def _layout_at(rows: Sequence[Row], at: int, options: Options) -> Layout | None:
@@ -159,8 +161,7 @@ def _layout_at(rows: Sequence[Row], at: int, options: Options) -> Layout | None:
     below = rows[following[0]] if following else []
     first = at + 1
     if joined := _with_units(row, below):
-        first = following.pop(0) + 1
-        row = row if are_own(row) and merit(joined, options) == 0 else _keep_own(row, joined)
+        row, first = joined, following.pop(0) + 1
     elif not _is_data(below, row, options) and merit(below, options) >= max(merit(row, options), 1):
         return None  # the headings of an outer level, or the names of groups of columns
     if not (worth := merit(row, options)):
@@ -173,19 +174,12 @@ def _layout_at(rows: Sequence[Row], at: int, options: Options) -> Layout | None:
         if heading.lower() == "units" and is_unit(sample[position + 1]):
             row[position] += f" [{sample[position + 1].strip()}]"
     above = rows[at - 1] if at else []
-    nested = _indent(above) < _indent(row) and re.search("step|工步", " ".join(above), re.IGNORECASE)
-    nested = nested and any(_indent(rows[n]) >= _indent(row) for n in following)
+    nested = (
+        _indent(above) < _indent(row)
+        and re.search("step|工步", " ".join(above), re.IGNORECASE)
+        and any(_indent(rows[n]) >= _indent(row) for n in following)
+    )
     return Layout(row, first, worth, _indent(row) if nested else 0)
-
-
-def _keep_own(row: Row, joined: Row) -> Row:
-    """The package's own names state their units already, unless the row below says otherwise."""
-    if not are_own(row):
-        return joined
-    agree = Options().candidates(joined)
-    plain = Options().candidates(row)
-    same = all(role not in agree or agree[role][0].unit == plain[role][0].unit for role in plain)
-    return row if same else joined
 
 
 def find_layout(rows: Sequence[Row], options: Options) -> Layout | None:

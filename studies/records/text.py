@@ -43,12 +43,14 @@ def _rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
             yield []
             continue
         if '"' in line and line.count('"') % 2 and _OPEN_QUOTE.search(line):
-            ahead = lines[number + 1 : number + 6]
-            span = next((count + 1 for count, later in enumerate(ahead) if '"' in later), 0)
-            if span and ahead[span - 1].count('"') % 2 and not ahead[span - 1].count(f'{separator}"') % 2:
-                inside = "".join(ahead[:span]).partition('"')[0]
-                if inside.count(separator) <= 1:
-                    line, joined_until = " ".join([line, *ahead[:span]]), number + span + 1
+            joined = line
+            for count, later in enumerate(lines[number + 1 : number + 40], 2):
+                if later.partition('"')[0].count(separator) > ('"' in later):
+                    break  # a row of its own
+                joined += f" {later}"
+                if not joined.count('"') % 2:
+                    line, joined_until = joined, number + count
+                    break
         yield _split(line, separator)
 
 
@@ -63,7 +65,7 @@ def _encodings(raw: bytes) -> Sequence[str]:
 def _locate(name: str, head: list[bytes], options: Options) -> tuple[Layout, str, str]:
     """The layout, the separator and the encoding that make most sense of a file's first lines."""
     for reach in (60, len(head)):
-        found = []
+        found: list[tuple[Layout, str, str]] = []
         for encoding in _encodings(b"\n".join(head[:reach])):
             lines = [line[:50_000].decode(encoding, errors="replace") for line in head[:reach]]
             for separator in _SEPARATORS:
@@ -93,17 +95,13 @@ def _is_cut_off(rows: list[Row], ends_in_newline: bool) -> bool:
         return True
     if any(len(row) != len(last) or not tables.is_value(row[-1]) for row in earlier):
         return False
-    # A number that is cut short looks like a number, but has fewer decimals than all the others.
-    *decimals, remaining = (len(re.sub(r"^[^.,]*[.,]?", "", row[-1].strip())) for row in rows)
     if not re.search(r"\d", last[-1]) or last[-1][-1] in ".,eE-+":
         return not any(row[-1][-1] in ".," for row in earlier)
-    return len(earlier) >= 5 and len(set(decimals)) == 1 and remaining < decimals[0] and _varies(earlier)
-
-
-def _varies(rows: list[Row]) -> bool:
-    """Whether the last column has a fixed number of decimals, and not merely one repeated value."""
-    values = {row[-1].strip() for row in rows}
-    return len(values) > 15 or any(value.endswith("0") and not value.endswith(".0") for value in values)
+    # A number cut short looks like a number, so it shows only in a column with a fixed count of decimals.
+    *others, final = (row[-1].strip() for row in rows)
+    *decimals, remaining = (len(re.sub(r"^[^.,]*[.,]?", "", value)) for value in (*others, final))
+    is_fixed = len(set(decimals)) == 1 and any(re.search(r"[.,]\d+0([eE].*)?$", value) for value in others)
+    return is_fixed and remaining < decimals[0] and final[:1] == others[-1][:1]
 
 
 def _check_width(name: str, rows: Iterator[Row], layout: Layout, separator: str) -> Iterator[Row]:
@@ -165,6 +163,8 @@ def read_text(name: str, raw: bytes, options: Options, account: Account) -> Tabl
     head = raw[: min(end, 2**22)].split(b"\n", tables.MAX_PREAMBLE + 30)[: tables.MAX_PREAMBLE + 30]
     layout, separator, encoding = _locate(name, [line.rstrip(b"\r") for line in head], options)
     start = min(sum(len(line) + 1 for line in head[: layout.first]), end)
+    if start == end:
+        raise DataError(f"{name} has headings but no rows of data.")
     preamble = raw[:start].decode(encoding, errors="replace")
 
     def lines(first: int, last: int) -> list[str]:
@@ -179,9 +179,12 @@ def read_text(name: str, raw: bytes, options: Options, account: Account) -> Tabl
     container = f"{_SEPARATORS[separator]}-separated text"
     width = max((len(row) for row in tail[:-1]), default=len(layout.headings))
     surplus = width > len(layout.headings) and any(any(row[len(layout.headings) :]) for row in tail)
-    if separator.strip(" ") and not layout.indent and not surplus and encoding in ("utf-8", "cp1252"):
+    if separator.strip(" ") and not layout.indent and not surplus:
         positions = tables.wanted(layout.headings, options)
-        found = _regular_columns(pa.py_buffer(raw)[start:end], separator, width, positions)
+        body = pa.py_buffer(raw)[start:end]
+        if encoding != "utf-8":
+            body = pa.py_buffer(raw[start:end].decode(encoding, errors="replace").encode())
+        found = _regular_columns(body, separator, width, positions)
         if found is not None and len(found) == line_count - layout.first:
             columns = {position: found[str(position)] for position in positions}
             numbers = np.arange(layout.first + 1, line_count + 1)

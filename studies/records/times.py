@@ -50,9 +50,10 @@ def durations(cells: Cells, *, hours_first: bool = False) -> np.ndarray:
     """Seconds from text with colons. Two fields are minutes and seconds, unless `hours_first`."""
     text = pc.utf8_trim(as_text(cells), " \t=\"'")
     fields = pc.split_pattern(text, ":")
-    if not text.null_count and pc.all(pc.equal(pc.list_value_length(fields), 3)).as_py():
-        if (plain := floats(pc.list_flatten(fields))) is not None and (plain >= 0).all():
-            return np.round(plain[0::3] * 3600 + plain[1::3] * 60 + plain[2::3], 9)
+    three_each = not text.null_count and pc.all(pc.equal(pc.list_value_length(fields), 3)).as_py()
+    no_days = three_each and pc.all(pc.ascii_is_decimal(pc.list_element(fields, 0))).as_py()
+    if no_days and (plain := floats(pc.list_flatten(fields))) is not None and np.isfinite(plain).all():
+        return np.round(plain[0::3] * 3600 + plain[1::3] * 60 + plain[2::3], 9)
     text = pc.replace_substring_regex(text, r",(\d)", r".\1")
     parts = pc.extract_regex(text, _DURATION)
     days, a, b, c, d = (_field(parts, name) for name in ("days", "a", "b", "c", "d"))

@@ -26,14 +26,14 @@ _UNITS: dict[str, list[tuple[str, Fraction | int, str]]] = {
     ],
     "current": [
         ("A", 1, "amp amps ampere amperes adc"),
-        ("mA", _MILLI, "milliamp milliamps milliampere"),
+        ("mA", _MILLI, "mamp mamps milliamp milliamps milliampere"),
         ("uA", _MICRO, "microamp microamps microampere"),
         ("nA", _MICRO / 1000, ""),
         ("kA", 1000, ""),
     ],
     "voltage": [
         ("V", 1, "volt volts vdc vvsref"),
-        ("mV", _MILLI, "millivolt millivolts"),
+        ("mV", _MILLI, "mvolt mvolts millivolt millivolts"),
         ("uV", _MICRO, ""),
     ],
     "power": [("W", 1, "watt watts"), ("mW", _MILLI, ""), ("uW", _MICRO, ""), ("kW", 1000, "")],

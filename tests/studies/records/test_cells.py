@@ -1,0 +1,133 @@
+"""A table gives the same record however it was saved, or a message that names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ecmblocks.blocks.errors import DataError, EcmWarning
+from ecmblocks.studies.records import read
+
+
+def in_line(number, change):
+    return lambda text: "\n".join(change(x) if n == number else x for n, x in enumerate(text.split("\n"), 1))
+
+
+WAYS = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "old Mac": lambda text: text.replace("\n", "\r"),
+    "doubled returns": lambda text: text.replace("\n", "\r\r\n"),
+    "no last newline": str.rstrip,
+    "NUL": lambda text: "\0\n" + text + "\0" * 50,
+    "capitals": str.upper,
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": lambda text: (
+        '"' + text.replace(",", '"|"').replace(".", ",").replace("|", ",").replace("\n", '"\n"')[:-1]
+    ),
+    "trailing separators": lambda text: text.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "spaces": lambda text: text.replace(",", " , "),
+    "preamble": lambda text: "sep=,\nTime,Current\nstart,high\nCell,3\n\n" + text,
+    "empty rows": in_line(9, lambda line: f"\n,,\n   \n{line}"),
+    "units again": in_line(1, lambda line: f"{line}\ns,A,V"),
+    "headings again": in_line(20, lambda line: f"Time (s),Current (A),Voltage (V)\n{line}"),
+    "headings on two lines": in_line(1, lambda _: '"Time\n(s)","Current\n(A)","Voltage\n(V)"'),
+    "comment": in_line(20, lambda line: f"# door opened\n{line}"),
+    "stray quote": in_line(20, lambda line: f'{line},"oops'),
+    "total": lambda text: text + "Total,-57.6,250.1\n",
+    "cut off": lambda text: text + "1860.0,0.",
+    "typographic minus": lambda text: text.replace("-", "\u2212"),
+    "accountant's minus": lambda text: text.replace("-2.4", "(2.4)"),
+    "units in cells": lambda text: text.replace("-2.4", "-2400 mA").replace(",1.2,", ",1.2A,"),
+    "thousands": lambda text: (
+        text.replace(",", "\t").replace("\n1230.0", "\n1,230.0").replace("\n1260.", "\n1 260.")
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_same_result_however_saved(way, table, saved):
+    text = table.to_csv(index=False, lineterminator="\n")
+    pd.testing.assert_frame_equal(read(saved(WAYS[way](text))), read(saved(text)), check_exact=True)
+
+
+def test_number_cut_short_in_the_last_line(table, saved):
+    text = table.to_csv(index=False, float_format="%.5f", lineterminator="\n")
+    assert len(read(saved(text.rstrip()))) == len(table)
+    frame = read(saved(text[:-5]))
+    assert len(frame) == len(table) - 1
+    assert "cut off" in frame.attrs["notes"][0]
+
+
+def test_slipped_columns_are_refused(table, saved):
+    with pytest.raises(DataError, match=r"line 2: there are 6 fields under 3 headings.*decimal commas"):
+        read(saved(table.to_csv(index=False).replace(".", ",")))
+
+
+def test_bad_cells_keep_their_rows(table, truth, saved):
+    dirty = table.astype(object)
+    dirty.iloc[10, 0], dirty.iloc[12, 1], dirty.iloc[14, 2], dirty.iloc[15, 2] = (
+        "",
+        "#REF!",
+        "about 4",
+        9.9e37,
+    )
+    with pytest.warns(EcmWarning) as caught:
+        frame = read(saved(dirty))
+    said = " ".join(str(warning.message) for warning in caught)
+    assert all(text in said for text in ("line 12", "'#REF!' at line 14", "'about 4' at line 16"))
+    assert frame.time_s.equals(truth.time_s) and frame.current_a.equals(truth.current_a)
+    assert np.flatnonzero(frame.voltage_v.isna()).tolist() == [14, 15]
+
+
+def test_millivolts_under_a_heading_that_says_volts(table, agrees):
+    frame = read(table * [1, 1, 1000])
+    agrees(frame)
+    assert "read as mV" in frame.attrs["notes"][0]
+    with pytest.warns(EcmWarning, match=r"read as mA.*--units current=A"):
+        agrees(read(table * [1, 1000, 1000]))
+    assert read(table * [1, 1000, 1], units={"current": "A"}).current_a.max() == 2400
+    assert read(table * [1, 50, 96]).voltage_v.max() == pytest.approx(4.15 * 96)  # a pack stays a pack
+
+
+def test_columns_that_need_naming(table, saved, agrees):
+    path = saved(table.set_axis(["x", "y", "z"], axis=1) * [1 / 60, 1, 1])
+    with pytest.raises(DataError, match=r"'x', 'y', 'z'.*--columns time=HEADING.*columns="):
+        read(path)
+    with pytest.raises(DataError, match="no column 'w'"):
+        read(path, columns={"time": "w"})
+    agrees(read(path, columns={"time": "X", "current_a": 2, "voltage": "z"}, units={"time": "min"}))
+    agrees(
+        read(saved(table.to_csv(index=False, header=False)), columns={"time": 1, "current": 2, "voltage": 3})
+    )
+
+
+def test_two_voltages_need_choosing(table, saved, agrees):
+    path = saved(table.assign(**{"U [V]": 2 * table["Voltage (V)"]}))
+    with pytest.raises(DataError, match=r"could be the voltage. Choose with --columns voltage=3"):
+        read(path)
+    agrees(read(path, columns={"voltage": 3}))
+
+
+def test_unknown_language_goes_by_units(table, agrees):
+    with pytest.warns(EcmWarning, match="by its unit alone"):
+        agrees(read(table.set_axis(["Aika (s)", "Virta (A)", "Jännite (V)"], axis=1)))
+
+
+def test_voltage_that_is_not_recognised_is_not_lost_silently(table):
+    with pytest.warns(EcmWarning, match=r"no column is recognised as the voltage.*'Kanal 2'"):
+        read(table.set_axis(["Time (s)", "Current (A)", "Kanal 2"], axis=1), sign="discharge-negative")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"columns": {"curent": "I"}}, "Did you mean 'current'"),
+        ({"units": {"current": "V"}}, "not a unit of current"),
+        ({"sign": "minus"}, "discharge-positive or discharge-negative"),
+        ({"columns": "time=1"}, "must be a mapping"),
+    ],
+)
+def test_bad_options(options, message, table):
+    with pytest.raises(DataError, match=message):
+        read(table, **options)
