@@ -110,7 +110,7 @@ def _series(column: Any, index: pd.Index, name: Any, attrs: dict) -> pd.Series:
 
 def _index(column: Any, name: Any, frequency: str | None) -> pd.Index:
     index = pd.Index(column, dtype=column.dtype, name=name, tupleize_cols=False)
-    return type(index)(index, freq=frequency) if frequency else index  # type: ignore[call-overload]
+    return type(index)(index, freq=frequency) if frequency else index
 
 
 def _masked(values: np.ndarray, missing: np.ndarray) -> Any:

@@ -25,7 +25,7 @@ from ecmblocks.solvers.nlp.dense_columns import split_dense_columns, start_insid
 from ecmblocks.solvers.nlp.derivatives import nlp_functions
 from ecmblocks.solvers.nlp.shapes import GroupedModel
 
-NAME = f"IPOPT library in casadi {casadi.__version__}"
+NAME = f"IPOPT library in casadi {casadi.CasadiMeta.version()}"
 
 _DEFAULTS: Options = {
     "print_level": 0,
@@ -59,7 +59,7 @@ class _Monitor(casadi.Callback):
     def get_sparsity_in(self, index: int) -> casadi.Sparsity:
         return casadi.Sparsity.scalar() if casadi.nlpsol_out(index) == "f" else casadi.Sparsity(0, 0)
 
-    def eval(self, arguments: list[casadi.DM]) -> list[int]:
+    def eval(self, arguments: Any) -> Any:
         self.progress.report(self.iteration, float(arguments[casadi.nlpsol_out().index("f")]))
         self.iteration += 1
         return [int(self.interrupted)]
@@ -77,7 +77,7 @@ class _Monitor(casadi.Callback):
         finally:
             signal.signal(signal.SIGINT, handler)
             if self.interrupted:
-                raise KeyboardInterrupt
+                raise KeyboardInterrupt from None
 
 
 def minimise(model: Any, objective: Any, sign: float, options: Options) -> Answer:
@@ -110,7 +110,9 @@ def minimise(model: Any, objective: Any, sign: float, options: Options) -> Answe
 
     with monitor.deferring_interrupt():
         problem, derivatives = nlp_functions(grouped)
-        settings = {
+        if monitor.interrupted:
+            raise KeyboardInterrupt
+        settings: dict[str, Any] = {
             **derivatives,
             "ipopt": _DEFAULTS | options,
             "iteration_callback": monitor,
@@ -136,7 +138,7 @@ def minimise(model: Any, objective: Any, sign: float, options: Options) -> Answe
     status = statistics["return_status"]
     return Answer(
         status=_STATUSES.get(status, status.replace("_", " ").lower()),
-        iterations=statistics.get("iter_count", 0),
+        iterations=statistics["iter_count"] if monitor.iteration else 0,
         objective=float(found["f"]),
         variables=variables,
         values=found["x"].nonzeros()[: len(variables)],
