@@ -2,15 +2,17 @@
 
     rows_done = scan(rows, inputs[], outputs[], parameters, state)
 
-It stops before storing the state of a row whose results are not all finite.
+It stops before storing the state of a row whose results are not all finite. After the states, `state` has
+room for two numbers for each watched condition: the first row on which it held, and on how many.
 """
 
 import itertools
 import math
-import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from ecmblocks.blocks.signals import Signal
+from ecmblocks.solvers.llvm_exp import INLINED_EXP, number
 from ecmblocks.solvers.program import Repeat, Statement, program
 
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
@@ -24,13 +26,21 @@ _CALLS = {name: f"llvm.{name}.f64" for name in ("exp", "log", "sqrt", "sin", "co
 }
 # A state that decays through a long rest would become subnormal, and subnormal arithmetic is very slow.
 _NEGLIGIBLE = 1e-100
+_ROWS_BETWEEN_FLUSHES = 32
+_MOST_INLINED = 24  # exponentials: each takes about 2 ms to compile
+_SELDOM, _MOSTLY = ", !prof !0", ", !prof !1"
+_BRANCH_WEIGHTS = ['!0 = !{!"branch_weights", i32 1, i32 2000}', '!1 = !{!"branch_weights", i32 2000, i32 1}']
 
 
 def scan_assembly(
-    inputs: Sequence[str], states: Mapping[str, Signal], outputs: Sequence[Signal], offsets: Mapping[str, int]
+    inputs: Sequence[str],
+    states: Mapping[str, Signal],
+    outputs: Sequence[Signal],
+    offsets: Mapping[str, int],
+    watched: Sequence[Signal] = (),
 ) -> str:
     """`states` gives each state after a row, and `offsets` each slot's place among the parameters."""
-    code = program([*states.values(), *outputs])
+    code = program([*states.values(), *outputs, *watched])
     writer = _Writer(offsets)
     emit = writer.emit
     columns = {name: emit(f"load ptr, ptr {writer.at('%inputs', k, 'ptr')}") for k, name in enumerate(inputs)}
@@ -39,29 +49,32 @@ def scan_assembly(
     writer.statements(code.setup)
     writer.jump("next")
     row = emit(f"load i64, ptr {counter}")
-    writer.branch(emit(f"icmp slt i64 {row}, %rows"), "row", "end")
+    writer.branch(emit(f"icmp slt i64 {row}, %rows"), "row", "end", _MOSTLY)
     for name, column in columns.items():
         writer.symbols[name] = writer.load(writer.at(column, row))
     for k, name in enumerate(states):
         writer.symbols[name] = writer.load(writer.at("%state", k))
     writer.statements(code.body)
-    results = [writer.value(result) for result in code.results]
+    size = len(states) + len(outputs)
+    results = [writer.value(result) for result in code.results[:size]]
     for target, result in zip(targets, results[len(states) :], strict=True):
         writer.store(result, writer.at(target, row))
-    total = _number(0)
-    for result in dict.fromkeys(results):
+    total, *others = dict.fromkeys(results or [number(0)])
+    for result in others:
         total = emit(f"fadd double {total}, {result}")
-    writer.branch(writer.compare("olt", writer.call("abs", total), _number(math.inf)), "keep", "end")
+    writer.branch(writer.compare("olt", writer.call("abs", total), number(math.inf)), "keep", "end", _MOSTLY)
     for k, result in enumerate(results[: len(states)]):
-        tiny = writer.compare("olt", writer.call("abs", result), _number(_NEGLIGIBLE))
-        writer.store(writer.select(tiny, _number(0), result), writer.at("%state", k))
+        writer.store(result, writer.at("%state", k))
+    with writer.seldom(emit(f"icmp eq i64 {emit(f'urem i64 {row}, {_ROWS_BETWEEN_FLUSHES}')}, 0")):
+        for k, result in enumerate(results[: len(states)]):
+            tiny = writer.compare("olt", writer.call("abs", result), number(_NEGLIGIBLE))
+            writer.store(writer.select(tiny, number(0), result), writer.at("%state", k))
+    for k, condition in enumerate(code.results[size:]):
+        with writer.seldom(writer.truth(condition)):
+            writer.tally(row, len(states) + 2 * k)
     writer.store(emit(f"add i64 {row}, 1"), counter, "i64")
     writer.lines += ["br label %next", "end:", f"ret i64 {row}"]
     return writer.module()
-
-
-def _number(value: float) -> str:
-    return "0x" + struct.pack(">d", value).hex().upper()
 
 
 class _Writer:
@@ -77,14 +90,18 @@ class _Writer:
 
     def module(self) -> str:
         arrays = [
-            f"{name} = private constant [{len(values)} x double] [{', '.join(f'double {_number(v)}' for v in values)}]"
+            f"{name} = private constant [{len(values)} x double] [{', '.join(f'double {number(v)}' for v in values)}]"
             for values, name in self.arrays.items()
         ]
         declared = [
             f"declare double @{name}({'double, ' * (op == 'power')}double)" for op, name in _CALLS.items()
         ]
         head = "define i64 @scan(i64 %rows, ptr %inputs, ptr %outputs, ptr noalias %parameters, ptr noalias %state) {"
-        return "\n".join([*arrays, *declared, head, "entry:", *self.entry, *self.lines, "}"])
+        scan = "\n".join([head, "entry:", *self.entry, *self.lines, "}"])
+        exp = f"@{_CALLS['exp']}("
+        if 0 < scan.count(exp) <= _MOST_INLINED:
+            scan = scan.replace(exp, "@exponential(") + INLINED_EXP
+        return "\n".join([*arrays, *declared, scan, *_BRANCH_WEIGHTS])
 
     def emit(self, instruction: str) -> str:
         name = f"%v{next(self.numbers)}"
@@ -117,16 +134,30 @@ class _Writer:
     def jump(self, label: str) -> None:
         self.lines += [f"br label %{label}", f"{label}:"]
 
-    def branch(self, condition: str, taken: str, otherwise: str) -> None:
+    def branch(self, condition: str, taken: str, otherwise: str, odds: str = "") -> None:
         """Go on at the new label `taken` if the condition holds."""
-        self.lines += [f"br i1 {condition}, label %{taken}, label %{otherwise}", f"{taken}:"]
+        self.lines += [f"br i1 {condition}, label %{taken}, label %{otherwise}{odds}", f"{taken}:"]
+
+    @contextmanager
+    def seldom(self, condition: str) -> Iterator[None]:
+        """What is written within is done only if the condition holds, and is kept out of the usual path."""
+        n = next(self.numbers)
+        self.branch(condition, f"if{n}", f"endif{n}", _SELDOM)
+        yield
+        self.jump(f"endif{n}")
+
+    def tally(self, row: str, place: int) -> None:
+        first, count = self.at("%state", place), self.at("%state", place + 1)
+        so_far, now = self.load(count), self.emit(f"sitofp i64 {row} to double")
+        self.store(self.select(self.compare("ogt", so_far, number(0)), self.load(first), now), first)
+        self.store(self.emit(f"fadd double {so_far}, {number(1)}"), count)
 
     def array(self, values: tuple[float, ...]) -> str:
         return self.arrays.setdefault(values, f"@numbers{len(self.arrays)}")
 
     def value(self, signal: Signal) -> str:
         if signal.op == "constant":
-            return _number(signal.data)
+            return number(signal.data)
         return self.symbols[signal.data] if signal.op == "symbol" else self.names[signal]
 
     def truth(self, signal: Signal) -> str:
@@ -134,7 +165,7 @@ class _Writer:
             return self.compare(
                 _COMPARISONS[signal.op], self.value(signal.args[0]), self.value(signal.args[-1])
             )
-        return self.compare("une", self.value(signal), _number(0))
+        return self.compare("une", self.value(signal), number(0))
 
     def statements(self, statements: Sequence[Statement]) -> None:
         for statement in statements:
@@ -153,7 +184,7 @@ class _Writer:
         if op in _CALLS:
             return self.call(op, *args)
         if op in _COMPARISONS:
-            return self.select(self.truth(signal), _number(1), _number(0))
+            return self.select(self.truth(signal), number(1), number(0))
         if op == "negative":
             return self.emit(f"fneg double {args[0]}")
         if op in ("minimum", "maximum"):
@@ -163,8 +194,8 @@ class _Writer:
         if op == "where":
             return self.select(self.truth(signal.args[0]), args[1], args[2])
         if op == "sign":
-            negative = self.select(self.compare("olt", args[0], _number(0)), _number(-1), args[0])
-            return self.select(self.compare("ogt", args[0], _number(0)), _number(1), negative)
+            negative = self.select(self.compare("olt", args[0], number(0)), number(-1), args[0])
+            return self.select(self.compare("ogt", args[0], number(0)), number(1), negative)
         if op == "locate":
             return self.locate(signal.data, args[0])
         if op == "knot":
@@ -189,7 +220,7 @@ class _Writer:
             self.compare("olt", x, self.load(left)),
             self.compare("oge", x, self.load(self.at(left, 1))),
         )
-        self.branch(self.emit(f"or i1 {below}, {above}"), f"move{n}", f"found{n}")
+        self.branch(self.emit(f"or i1 {below}, {above}"), f"move{n}", f"found{n}", _SELDOM)
         self.store(self.emit(f"add i64 {index}, {self.select(below, '-1', '1', 'i64')}"), hint, "i64")
         self.lines += [f"br label %search{n}", f"found{n}:"]
         return index
@@ -197,12 +228,20 @@ class _Writer:
     def repeat(self, repeat: Repeat) -> None:
         loop, n = repeat.loop, next(self.numbers)
         self.carried[repeat.signal] = {
-            each.data[1]: self.variable("double", _number(0)) for each in loop.carried
+            each.data[1]: self.variable("double", number(0)) for each in loop.carried
         }
         variables = self.carried[repeat.signal].values()
-        for variable, initial in zip(variables, loop.initial, strict=True):
-            self.store(self.value(initial), variable)
-        self.branch(self.truth(loop.enter), f"enter{n}", f"done{n}")
+        # A start that is chosen by the loop's own condition needs no choosing on either side of the branch.
+        starts = [
+            each.args[1:] if each.op == "where" and each.args[0] is loop.enter else (each, each)
+            for each in loop.initial
+        ]
+        for variable, (_, skipped) in zip(variables, starts, strict=True):
+            self.store(self.value(skipped), variable)
+        self.branch(self.truth(loop.enter), f"enter{n}", f"done{n}", _SELDOM * (loop.enter.op != "constant"))
+        for variable, (entered, skipped) in zip(variables, starts, strict=True):
+            if entered is not skipped:
+                self.store(self.value(entered), variable)
         self.statements(repeat.prelude)
         self.jump(f"pass{n}")
         for variable, carried in zip(variables, loop.carried, strict=True):

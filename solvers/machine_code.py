@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
 from ecmblocks.blocks.signals import Signal
 from ecmblocks.blocks.tables import Array
@@ -19,7 +20,7 @@ _llvm_lock = threading.Lock()
 
 
 @lru_cache(maxsize=128)
-def _compile(assembly: str) -> tuple[Any, Any]:
+def _compile(assembly: str, optimised: bool) -> tuple[Any, Any]:
     """The function, and the engine that owns its memory. Parameters are data, so refitted models share it."""
     with _llvm_lock:
         llvm.initialize_native_target()
@@ -27,10 +28,16 @@ def _compile(assembly: str) -> tuple[Any, Any]:
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=llvm.get_host_cpu_name(),
             features=_host_features(),
-            opt=2 if assembly.count("\n") < _LONGEST_OPTIMISED else 0,
+            opt=2 if optimised else 0,
             jit=True,
         )
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(assembly), machine)
+        module = llvm.parse_assembly(assembly)
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        if optimised:
+            passes.add_sroa_pass()  # variables into registers; LLVM's other passes gain nothing here
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         return _SIGNATURE(engine.get_function_address("scan")), engine
 
@@ -51,8 +58,15 @@ class Scan:
         states: Mapping[str, Signal],
         outputs: Sequence[Signal],
         offsets: Mapping[str, int],
+        watched: Sequence[Signal] = (),
+        *,
+        optimise: bool = True,
     ) -> None:
-        self._function, self._engine = _compile(scan_assembly(inputs, states, outputs, offsets))
+        """`watched` conditions are tallied after the states: see llvm_text.py. For few rows, do not `optimise`."""
+        assembly = scan_assembly(inputs, states, outputs, offsets, watched)
+        self._function, self._engine = _compile(
+            assembly, optimise and assembly.count("\n") < _LONGEST_OPTIMISED
+        )
         self._inputs, self._outputs = ctypes.c_void_p * len(inputs), ctypes.c_void_p * len(outputs)
 
     def __call__(
@@ -66,3 +80,14 @@ class Scan:
             parameters.ctypes.data,
             state.ctypes.data,
         )
+
+    def once(self, inputs: Sequence[float], parameters: Array) -> Array:
+        """The outputs of one row, finite or not, of a loop with no state. It is cheaper than a call with arrays."""
+        count = len(inputs)
+        numbers = (ctypes.c_double * (count + self._outputs._length_))(*inputs)
+        first = ctypes.addressof(numbers)
+        places = range(first, first + ctypes.sizeof(numbers), ctypes.sizeof(ctypes.c_double))
+        self._function(
+            1, self._inputs(*places[:count]), self._outputs(*places[count:]), parameters.ctypes.data, None
+        )
+        return np.array(numbers[count:])

@@ -1,6 +1,7 @@
 """Running flat equations on arrays."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,8 +15,6 @@ from ecmblocks.blocks.signals import substitution, symbol, walk
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.machine_code import Scan
 from ecmblocks.solvers.row import row
-
-_ROW = symbol("(row)")
 
 
 class Raised(NamedTuple):
@@ -64,17 +63,9 @@ class Simulator:
         self.offsets = dict(zip(equations.values, itertools.accumulate(sizes, initial=0), strict=False))
         self._parameters = np.concatenate([[], *equations.values.values()])
         step = row(equations, timing)
-        states = step.states | {_ROW.data: _ROW + 1}
-        for name, alarm in equations.alarms.items():
-            held, first, count = (
-                step.at_instant(alarm.condition),
-                symbol(f"({name} first)"),
-                symbol(f"({name} count)"),
-            )
-            states |= {first.data: where(count > 0, first, _ROW), count.data: count + where(held, 1, 0)}
-        self._state_size = len(states)
         recorded = [step.at_instant(signals[name]) for name in record]
-        self._scan = Scan((DT.data, *equations.inputs), states, recorded, self.offsets)
+        alarms = [step.at_instant(alarm.condition) for alarm in equations.alarms.values()]
+        self._scan = Scan((DT.data, *equations.inputs), step.states, recorded, self.offsets, alarms)
 
     def parameters(self, values: Mapping[str, ArrayLike] | None = None) -> Array:
         """The parameter vector, with other numbers in any slots. They are not checked against bounds."""
@@ -100,16 +91,18 @@ class Simulator:
         if "start" not in equations.compiled:
             starts = equations.start(lambda name, start: where(missing(symbol(name)), start, symbol(name)))
             equations.compiled["start"] = Scan(
-                (START_SOC.data, *equations.inputs, *names), {}, list(starts.values()), self.offsets
+                (START_SOC.data, *equations.inputs, *names),
+                {},
+                list(starts.values()),
+                self.offsets,
+                optimise=False,
             )
         for name in (given or {}).keys() - equations.states.keys():
             raise ModelError(f"There is no state '{name}'. {suggest(name, names)}")
-        first = [np.ravel(inputs[name])[0] for name in equations.inputs]
-        columns = np.array([soc, *first, *((given or {}).get(name, np.nan) for name in names)], dtype=float)
-        state = np.empty(len(names))
-        if not equations.compiled["start"](
-            1, columns[:, None], state[:, None], self._vector(parameters), state
-        ):
+        first = [np.asarray(inputs[name]).item(0) for name in equations.inputs]
+        chosen = [(given or {}).get(name, math.nan) for name in names]
+        state = equations.compiled["start"].once([soc, *first, *chosen], self._vector(parameters))
+        if not all(map(math.isfinite, state.tolist())):
             raise SimulationError(
                 f"The starting value of '{names[np.argmin(np.isfinite(state))]}' is not finite."
             )
@@ -124,10 +117,10 @@ class Simulator:
             _column(values, rows) for values in (dt, *(inputs[name] for name in self.equations.inputs))
         ]
         outputs = [np.empty(rows) for _ in self.record]
-        memory = np.zeros(self._state_size)
+        memory = np.zeros(size + 2 * len(self.equations.alarms))
         memory[:size] = state
         done = self._scan(rows, columns, outputs, self._vector(parameters), memory)
-        tallies = memory[size + 1 :].tolist()
+        tallies = memory[size:].tolist()
         alarms = [
             Raised(name, int(first), int(count))
             for name, first, count in zip(self.equations.alarms, tallies[::2], tallies[1::2], strict=True)
@@ -191,10 +184,11 @@ class Simulator:
             {},
             [value for _, value in candidates],
             self.offsets,
+            optimise=False,
         )
-        columns = np.array([dt, *(inputs[name] for name in equations.inputs), *state])
-        values = np.empty(len(candidates))
-        scan(1, columns[:, None], values[:, None], self._vector(parameters), values)
+        values = scan.once(
+            [dt, *(inputs[name] for name in equations.inputs), *state], self._vector(parameters)
+        )
         if np.isfinite(values).all():
             return SimulationError(f"At {time:g} s the model's values are too large to go on.")
         name = candidates[np.argmin(np.isfinite(values))][0]

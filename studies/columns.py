@@ -1,6 +1,8 @@
 """Between a model's signals and a record's columns."""
 
 from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,14 @@ import pandas as pd
 from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import DataError, suggest
 from ecmblocks.blocks.tables import Array, number
+
+try:
+    from pandas.api.internals import create_dataframe_from_blocks
+except ImportError:  # before pandas 3
+    create_dataframe_from_blocks = None  # type: ignore[assignment]
+
+# A frame, or its columns as `records.arrays` gives them, which are far quicker to reach.
+Record = pd.DataFrame | Mapping[str, Array]
 
 # Any other signal's column has the signal's own name.
 COLUMNS = {
@@ -25,7 +35,7 @@ def column(signal: str) -> str:
 
 
 def model_inputs(
-    equations: Equations, record: pd.DataFrame, constants: Mapping[str, float] | None = None
+    equations: Equations, record: Record, constants: Mapping[str, float] | None = None
 ) -> dict[str, Array]:
     """Each of the model's inputs on every row: from `constants`, else from the record's column."""
     constants, time = constants or {}, np.asarray(record["time_s"])
@@ -50,7 +60,7 @@ def model_inputs(
     return inputs
 
 
-def measured_voltage(record: pd.DataFrame) -> Array:
+def measured_voltage(record: Record) -> Array:
     """The voltage, with NaN where it is missing or where the row's current is only a mean over a gap."""
     if "voltage_v" not in record:
         raise DataError("The data has no voltage. Name its column with --columns.")
@@ -71,10 +81,27 @@ def rms(error: Array) -> float:
 def as_frame(time: Array, signals: Mapping[str, Array]) -> pd.DataFrame:
     """The package's table of results: time, current and voltage first."""
     order = dict.fromkeys([*(name for name in ("current", "voltage", "soc") if name in signals), *signals])
-    return pd.DataFrame({"time_s": time} | {column(name): signals[name] for name in order}, copy=False)
+    columns = {"time_s": time} | {column(name): signals[name] for name in order}
+    plain = all(
+        type(each) is np.ndarray and each.dtype.kind == "f" and each.shape == (len(time),)
+        for each in columns.values()
+    )
+    if create_dataframe_from_blocks is None or not plain:
+        return pd.DataFrame(columns, copy=False)
+    # The usual constructor takes longer than simulating an hour at 1 Hz does.
+    headings, places = _layout(tuple(columns))
+    blocks: list[Any] = [
+        (values[None], place) for values, place in zip(columns.values(), places, strict=True)
+    ]
+    return create_dataframe_from_blocks(blocks, pd.RangeIndex(len(time)), headings.view())
 
 
-def _numbers(record: pd.DataFrame, name: str) -> Array:
+@lru_cache(maxsize=64)
+def _layout(names: tuple[str, ...]) -> tuple[Any, list[Any]]:
+    return pd.Index(names), [np.array([k], dtype=np.intp) for k in range(len(names))]
+
+
+def _numbers(record: Record, name: str) -> Array:
     try:
         return np.asarray(record[name], dtype=float)
     except (TypeError, ValueError) as error:
