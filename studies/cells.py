@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.errors import DataError, ModelError, located, suggest
-from ecmblocks.blocks.tables import Array, flat, slots
+from ecmblocks.blocks.tables import Array, flat, number, slots
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
 from ecmblocks.solvers.simulator import intervals
@@ -21,7 +21,7 @@ from ecmblocks.studies.starting import checked_soc, infer_soc
 
 KEYS = ("cells", "simulated")
 MOST_CELLS = 1000
-SIMULATED = "Simulated data: nothing in this report was measured on a real cell."
+SIMULATED = "Simulated data: nothing here was measured on a real cell."
 VIRTUAL_TESTS = {"ocv": "gitt_ocv", "data": "gitt", "charge_pulse": "gitt_charge_pulse", "validation": "wltp"}
 _PURPOSES = {
     "ocv": "the slow test that gives OCV and capacity",
@@ -69,11 +69,9 @@ def read_cells(document: Mapping[str, Any], context: Context, *, required: Seque
         with located(f"cells.{name}"):
             _check(table, required)
     if entry(document, "simulated", bool, False):
-        context.report.label(SIMULATED)
+        context.label(SIMULATED)
     elif virtual := [name for name, table in tables.items() if "virtual" in table]:
-        context.report.label(
-            SIMULATED if len(virtual) == len(tables) else f"Simulated: {', '.join(virtual)}."
-        )
+        context.label(SIMULATED if len(virtual) == len(tables) else f"Simulated: {', '.join(virtual)}.")
     # Before any is read, so that the files of a cell which fails are not overwritten either.
     for table in tables.values():
         for source in (source for role in VIRTUAL_TESTS for source in _listed(table, role)):
@@ -82,7 +80,7 @@ def read_cells(document: Mapping[str, Any], context: Context, *, required: Seque
     cells = {}
     for name, table in tables.items():
         with context.attempt(f"cell {name}"):
-            cells[name] = _virtual(table["virtual"]) if "virtual" in table else _read(table, context)
+            cells[name] = virtual_cell(table["virtual"]) if "virtual" in table else _read(table, context)
     if not cells:
         raise DataError(
             "".join(["No cell can be used.", *(f"\n  {k}: {v}" for k, v in context.failures.items())])
@@ -97,6 +95,11 @@ def fit_cell(model: Diagram, ocv: Sequence[Record], data: Sequence[Record], **op
     return fit(model, frames, ocv=[record.frame for record in ocv], soc0=starts, **options)
 
 
+def fit_task(model: Diagram, cell: Cell, options: Mapping[str, Any]) -> str:
+    """The text of the model, fitted to all of a cell's records but those for validation."""
+    return fit_cell(model, cell.ocv, [*cell.data, *cell.charge_pulse], **options).to_toml()
+
+
 def fit_options(document: Mapping[str, Any]) -> dict[str, Any]:
     """The [fit] table: those of `fit`'s options that hold for any model."""
     kinds = {"method": str, "guard": bool, "breakpoints": int}
@@ -105,6 +108,17 @@ def fit_options(document: Mapping[str, Any]) -> dict[str, Any]:
         check_keys(table, kinds)
         choice(table, "method", ("nlp", "linear"))
         return {key: entry(table, key, kinds[key]) for key in table}
+
+
+def filter_settings(document: Mapping[str, Any]) -> dict[str, float]:
+    """The [filter] table: what is known of the sensors and of the start."""
+    table = entry(document, "filter", dict, {})
+    with located("filter"):
+        check_keys(table, ("current_std", "voltage_std", "soc0_std", "rested"))
+        for key, value in table.items():
+            if number(value, f"'{key}'") < 0:
+                raise ModelError(f"'{key}' cannot be negative.")
+    return table
 
 
 def choice(table: Mapping[str, Any], key: str, choices: Sequence[str]) -> str:
@@ -190,7 +204,7 @@ def _read(table: Mapping[str, Any], context: Context) -> Cell:
     return cell
 
 
-def _virtual(number: int) -> Cell:
+def virtual_cell(number: int) -> Cell:
     from ecmblocks.studies.virtual_cells import virtual_cells, virtual_records
 
     frames = virtual_records(virtual_cells(number)[-1], seed=number)

@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -119,15 +119,17 @@ class Context:
         """
         if self._user_blocks:
             function = partial(call_with_blocks, CarriedBlocks(list(self._user_blocks)), function)
-        outcomes = run_tasks(
-            [
-                Task(name.format(*key if isinstance(key, tuple) else [key]), function, arguments)
-                for key, arguments in tasks.items()
-            ],
-            cache=None if self.out is None else self.out / FINISHED_TASKS,
-            scheduler=self._scheduler,
-            jobs=self._jobs,
-        )
+        names = [name.format(*key if isinstance(key, tuple) else [key]) for key in tasks]
+        with _each_warning_once(names):
+            outcomes = run_tasks(
+                [
+                    Task(each, function, arguments)
+                    for each, arguments in zip(names, tasks.values(), strict=True)
+                ],
+                cache=None if self.out is None else self.out / FINISHED_TASKS,
+                scheduler=self._scheduler,
+                jobs=self._jobs,
+            )
         for outcome in outcomes:
             if outcome.error is not None:
                 self.fail(outcome.name, outcome.error)
@@ -146,6 +148,11 @@ class Context:
         """Record a failure. The study goes on, says so in its report, and ends with an error."""
         self.failures[name] = reason
         self.report.failure(f"Failed, and missing below. {name}: {reason}")
+
+    def label(self, text: str) -> None:
+        """Say, at the top of the report and among the notes, what a reader must know before any number."""
+        self.report.label(text)
+        log.info("%s", text)
 
     def save_model(self, name: str, model: Diagram) -> None:
         """Have a model written at the end. `name` is a path within the output folder."""
@@ -186,3 +193,18 @@ class Context:
             write(table, self.out / f"{name}.csv")
         for name, text in texts.items():
             write_text(self.out / name, text)
+
+
+@contextmanager
+def _each_warning_once(tasks: Sequence[str]) -> Iterator[None]:
+    """A fault in a record would otherwise be told by every task that uses it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    tellers: dict[tuple[str, type[Warning]], list[str]] = {}
+    for each in caught:
+        task = next((f"{name}: " for name in tasks if str(each.message).startswith(f"{name}: ")), "")
+        tellers.setdefault((str(each.message).removeprefix(task), each.category), []).append(task)
+    for (message, category), (first, *others) in tellers.items():
+        likewise = f" (So too in {len(others)} more of the {len(tasks)} tasks.)" if first and others else ""
+        warnings.warn(f"{first}{message}{likewise}", category, stacklevel=4)

@@ -1,7 +1,7 @@
 """How studies score a voltage or an SOC against the truth, and show the scores."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,6 @@ from ecmblocks.studies.plots import INK, legend, thin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-COULOMB = "Coulomb counting"
 
 
 def voltage_scores(error: Array) -> dict[str, float]:
@@ -37,6 +35,14 @@ def soc_scores(found: pd.DataFrame, truth: Array) -> dict[str, float]:
 def thinned(record: Record, values: Array) -> tuple[Array, Array]:
     """Hours and values: enough to draw, and small enough to send back from a worker."""
     return thin(record.frame["time_s"].to_numpy() / 3600, values, 1000)
+
+
+def tidy(parts: Mapping[Any, Any], key_columns: list[str]) -> pd.DataFrame:
+    """One table from each task's rows, with the parts of the task's key in front."""
+    frames = {key: pd.DataFrame(rows) for key, rows in parts.items() if len(rows)}
+    if not frames:
+        return pd.DataFrame(columns=key_columns)
+    return pd.concat(frames, names=key_columns).reset_index(key_columns).reset_index(drop=True)
 
 
 def over_cells(table: pd.DataFrame, by: list[str], column: str) -> pd.DataFrame:

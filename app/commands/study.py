@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from ecmblocks.commands._model import add_blocks_option
 
@@ -16,12 +17,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ecmblocks.blocks.registry import import_blocks
-    from ecmblocks.studies.study import run_study
 
     for path in args.blocks:
         import_blocks(path)
     out = Path(args.out or f"{Path(args.study).stem}-results")
-    tables = run_study(args.study, out=out, scheduler=args.scheduler, jobs=args.jobs)
+    run_and_print(args.study, out, scheduler=args.scheduler, jobs=args.jobs)
+
+
+def run_and_print(study: str | Path, out: Path, **options: Any) -> None:
+    from ecmblocks.studies.study import run_study
+
+    tables = run_study(study, out=out, **options)
     if "summary" in tables:
-        print(tables["summary"].to_string(index=False, max_rows=40, float_format="{:.4g}".format))
+        print(tables["summary"].to_string(index=False, max_rows=40, float_format="{:.4g}".format, na_rep="-"))
     print(f"The report is {out / 'report.html'}")

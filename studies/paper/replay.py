@@ -11,10 +11,10 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.studies.cells import Cell, Record, capacity
 from ecmblocks.studies.columns import measured_voltage
 from ecmblocks.studies.estimation import estimate
-from ecmblocks.studies.scoring import COULOMB, soc_scores, thinned, voltage_scores
+from ecmblocks.studies.scoring import soc_scores, thinned, voltage_scores
 from ecmblocks.studies.simulation import simulate
 
-ESTIMATORS = {COULOMB: None, "constant EKF": "constant", "adaptive EKF": "adaptive"}
+ESTIMATORS = {"Coulomb counting": None, "constant EKF": "constant", "adaptive EKF": "adaptive"}
 # The paper's reset, a full charge and four hours of rest, leaves little doubt about the start.
 _AFTER_RESET = {"soc0_std": 0.005, "rested": 4 * 3600.0}
 

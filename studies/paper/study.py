@@ -6,28 +6,29 @@ from typing import Any
 
 import pandas as pd
 
-from ecmblocks.blocks.errors import ModelError, located
-from ecmblocks.blocks.tables import Table, number
+from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.tables import Table
 from ecmblocks.diagrams.diagram import Diagram
-from ecmblocks.diagrams.documents import check_keys, entry
+from ecmblocks.diagrams.documents import entry
 from ecmblocks.diagrams.loading import from_toml
-from ecmblocks.studies.cells import KEYS, Cell, choice, file_names, read_cells
+from ecmblocks.studies.cells import KEYS, Cell, choice, file_names, filter_settings, read_cells
 from ecmblocks.studies.context import Context
 from ecmblocks.studies.paper.figures import Results
 from ecmblocks.studies.paper.fits import PROCEDURES, VARIANTS, fit_variant
 from ecmblocks.studies.paper.replay import ESTIMATORS, replay_variant
 from ecmblocks.studies.paper.write_up import write_up
+from ecmblocks.studies.scoring import tidy
 
 BREAKPOINTS = 21  # one for each 5 % pulse of the paper's GITT
 MOST_BREAKPOINTS = 201
-_FILTER_KEYS = ("current_std", "voltage_std", "soc0_std", "rested")
 
 Key = tuple[str, str]  # a cell and a variant
+KEY_COLUMNS = ["cell", "variant"]
 
 
 def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
     context.check_keys(document, (*KEYS, "breakpoints", "procedure", "filter"))
-    procedure, settings = choice(document, "procedure", PROCEDURES), _filter_settings(document)
+    procedure, settings = choice(document, "procedure", PROCEDURES), filter_settings(document)
     breakpoints = entry(document, "breakpoints", int, BREAKPOINTS)
     if not 2 <= breakpoints <= MOST_BREAKPOINTS:
         raise ModelError(f"'breakpoints' must be from 2 to {MOST_BREAKPOINTS}, not {breakpoints}.")
@@ -52,10 +53,10 @@ def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
     )
 
     tables = {
-        "voltage_errors": _table({key: found["voltage"] for key, found in replays.items()}),
-        "soc_errors": _table({key: found["soc"] for key, found in replays.items()}),
-        "parameters": _table({key: _parameter_rows(model) for key, model in models.items()}),
-        "gamma": _table({key: found["gamma"] for key, found in fits.items()}),
+        "voltage_errors": tidy({key: found["voltage"] for key, found in replays.items()}, KEY_COLUMNS),
+        "soc_errors": tidy({key: found["soc"] for key, found in replays.items()}, KEY_COLUMNS),
+        "parameters": tidy({key: _parameter_rows(model) for key, model in models.items()}, KEY_COLUMNS),
+        "gamma": tidy({key: found["gamma"] for key, found in fits.items()}, KEY_COLUMNS),
     }
     if replays:
         tables = {"summary": _summary(tables["voltage_errors"], tables["soc_errors"])} | tables
@@ -63,16 +64,6 @@ def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
         if context.out is not None:
             write_up(context.report, Results(cells, models, tables, traces), procedure)
     return tables
-
-
-def _filter_settings(document: Mapping[str, Any]) -> dict[str, float]:
-    table = entry(document, "filter", dict, {})
-    with located("filter"):
-        check_keys(table, _FILTER_KEYS)
-        for key, value in table.items():
-            if number(value, f"'{key}'") < 0:
-                raise ModelError(f"'{key}' cannot be negative.")
-    return table
 
 
 def _replay_tasks(
@@ -93,14 +84,6 @@ def _replay_tasks(
                 others = [models[key] for key in models if key[1] == variant and key[0] != name]
                 tasks[name, variant] = (replace(cell, ocv=()), [model, *others], starts, settings)
     return tasks
-
-
-def _table(parts: Mapping[Key, Any]) -> pd.DataFrame:
-    frames = {key: pd.DataFrame(rows) for key, rows in parts.items() if len(rows)}
-    if not frames:
-        return pd.DataFrame(columns=["cell", "variant"])
-    table = pd.concat(frames, names=["cell", "variant", None]).reset_index(["cell", "variant"])
-    return table.reset_index(drop=True)
 
 
 def _parameter_rows(model: Diagram) -> list[dict[str, Any]]:
