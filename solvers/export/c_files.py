@@ -11,7 +11,7 @@ import numpy as np
 
 from ecmblocks.blocks.equations import DT, START_SOC, Equations
 from ecmblocks.blocks.errors import EcmError, ModelError, suggest
-from ecmblocks.blocks.signals import Signal, symbol
+from ecmblocks.blocks.signals import Signal
 from ecmblocks.solvers.export.single_precision import check_reach, compensated, within_reach
 from ecmblocks.solvers.languages import c_language
 from ecmblocks.solvers.row import row

@@ -251,7 +251,8 @@ def test_a_failed_step_changes_nothing(compiled):
 
 def test_any_names_compile_and_stay_apart(compiled):
     names = ["int", "a b", "a_b", "a-b", "A B", "1", "*/ #error /*", "??/", "\\", "état", "電池", "state", "p", "dt",
-             "t1", "exp", "NAN", "linux", "breakpoints_1", "per width 2", "alarms", "locate", "m_state", "x" * 90]  # fmt: skip
+             "t1", "exp", "NAN", "linux", "breakpoints_1", "per width 2", "alarms", "locate",
+             "m_state", "x" * 90]  # fmt: skip
     diagram = Diagram("*/ oops", inputs={"double": "*/"})
     diagram.add("counter", CoulombCounter(capacity=1))
     diagram.input("current", "A")

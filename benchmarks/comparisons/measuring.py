@@ -1,0 +1,79 @@
+"""Clocks, and the form of a result."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+Answer = TypeVar("Answer")
+
+
+class Row(NamedTuple):
+    work: str
+    ours: str
+    theirs: str
+    result: str
+    target: str
+    met: bool | None  # None where there is no target
+
+
+class Unavailable(Exception):
+    """Something that a comparison needs is not on this machine."""
+
+
+class Process(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: str
+
+
+def timed(work: Callable[[], Answer], runs: int) -> tuple[float, Answer]:
+    """The least CPU time of several runs, and the answer."""
+    times = []
+    for _ in range(runs):
+        start = time.process_time()
+        answer = work()
+        times.append(time.process_time() - start)
+    return min(times), answer
+
+
+def python(*arguments: object) -> Process:
+    """A whole process's CPU time and peak memory, with those of any solver that it starts."""
+    if not hasattr(os, "wait4"):
+        raise Unavailable("a process is measured only on Linux and macOS")
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        command = [sys.executable, *map(str, arguments)]
+        child = subprocess.Popen(command, stdout=output, stderr=errors, cwd=Path(__file__).parents[1])
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        errors.seek(0)
+        if child.returncode:
+            raise RuntimeError(f"{' '.join(command)} failed:\n{errors.read()}")
+        peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Process(usage.ru_utime + usage.ru_stime, peak_bytes / 1e6, output.read())
+
+
+def gcc(*arguments: object) -> None:
+    if not shutil.which("gcc"):
+        raise Unavailable("there is no gcc")
+    subprocess.run(["gcc", *map(str, arguments)], check=True)
+
+
+def lab_file(name: str) -> Path:
+    path = Path(__file__).resolve().parents[3] / "shared" / "data" / name
+    if not path.is_file():
+        raise Unavailable(f"there is no ../shared/data/{name}")
+    return path
+
+
+def duration(seconds: float) -> str:
+    scale, unit = next(
+        each for each in [(1, "s"), (1e-3, "ms"), (1e-6, "us"), (0, "ns")] if seconds >= each[0]
+    )
+    return f"{float(f'{seconds / (scale or 1e-9):.3g}'):g} {unit}"
