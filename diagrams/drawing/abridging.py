@@ -17,11 +17,17 @@ class Abridged(NamedTuple):
     bundles: set[str]  # inputs that stand for many, one from each block of a run
 
 
+def family_of(name: str) -> str | None:
+    """What numbered names, such as cell1 and cell2, have in common."""
+    numbered = re.fullmatch(r"(.*?)\d+", name)
+    return numbered and f"{numbered[1]}#"
+
+
 def abridged(wiring: Wiring) -> Abridged:
     families = defaultdict(list)
     for name in wiring.blocks:
-        if numbered := re.fullmatch(r"(.*?)\d+", name):
-            families[numbered[1]].append(name)
+        if family := family_of(name):
+            families[family].append(name)
     runs = {}
     for names in families.values():
         blocks = [wiring.blocks[name] for name in names[2:-1]]

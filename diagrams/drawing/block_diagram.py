@@ -7,7 +7,7 @@ from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.library.arithmetic import Sum
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.drawing import boxes
-from ecmblocks.diagrams.drawing.abridging import Abridged, abridged
+from ecmblocks.diagrams.drawing.abridging import Abridged, abridged, family_of
 from ecmblocks.diagrams.drawing.layout import lay_out
 from ecmblocks.diagrams.drawing.ordering import Order
 from ecmblocks.diagrams.drawing.picture import INK, Inset, Line, Picture, arrowhead, disc
@@ -63,6 +63,8 @@ class _Drawing:
             for name in names
         }
         blocks = {name: self.block(name, shown, depth, path, inks) for name in shown.blocks}
+        for name, (node, _) in blocks.items():
+            node.family = family_of(name)
         immediate = {port for _, port, kind in wiring.graph().edges(data="kind") if kind == "through"}
         nodes = [part.node for part in (*ports.values(), *blocks.values())]
         nets, width, height = lay_out(nodes, shown.wires, immediate, self.orders)

@@ -73,9 +73,11 @@ class Arrangement:
             trunks, crossings = route(trunks_of(gap))
             score += crossings + sum(0.5 + (t.bottom - t.top) / 800 for t in trunks if t.top < t.bottom)
         # Between equals, the order in which the blocks were written is the one that a reader expects.
-        written = [[number for number in column if not self.nodes[number].lane] for column in order[0][1:-1]]
-        swaps = sum(a > b for column in written for a, b in itertools.pairwise(column))
-        self.scores[order] = round(score + 0.3 * swaps, 6)
+        for column in self.columns[1:-1]:
+            for a, b in itertools.combinations([node for node in column if not node.lane], 2):
+                if self.numbers[a] > self.numbers[b]:
+                    score += 10 if a.family and a.family == b.family else 0.1
+        self.scores[order] = round(score, 6)
         return True
 
     def moves(self) -> Iterator[None]:

@@ -25,6 +25,7 @@ class Node:
     fixed: bool = False  # otherwise its ports may trade places, and it is widened to match its column
     stretches: bool = False  # it grows so that wires go straight into it
     lane: bool = False
+    family: str | None = None  # numbered blocks, such as cell1 and cell2, keep their order
     column: int = 0
     x: float = 0
     y: float = 0

@@ -36,7 +36,7 @@ def trunks_of(gap: Mapping[str, Sequence[Pin]]) -> list[Trunk]:
 
 
 def route(trunks: list[Trunk]) -> tuple[list[Trunk], int]:
-    """The trunks, each on a track, and how many times wires cross."""
+    """The trunks, each on a track, and how many times wires cross. A dog-leg's crossing counts twice."""
     trunks = list(trunks)
     while not nx.is_directed_acyclic_graph(before := _forced_order(trunks)):
         _split(nx.find_cycle(before)[0][0], trunks)

@@ -9,9 +9,11 @@ import pandas as pd
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.library.vehicle import Vehicle
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.columns import column
+from ecmblocks.studies.protocols import wltp_like
 
 USUAL_SOC = 0.7
 ROOM = {"temperature": 25.0, "ambient": 25.0}  # for inputs that are not given
@@ -19,6 +21,7 @@ ROOM = {"temperature": 25.0, "ambient": 25.0}  # for inputs that are not given
 # Steps of (C-rate, seconds). The loop is slow, so that little but hysteresis is left, and has a minor loop in it.
 _PULSE = ((0, 20), (1, 120), (0, 180), (-1, 120), (0, 180))
 _LOOP = ((0.05, 14_400), (-0.05, 7200), (0.05, 3600), (-0.05, 10_800))
+_DRIVE_PEAK = 2  # C
 
 
 class Load(NamedTuple):
@@ -36,7 +39,11 @@ def driven_input(equations: Equations) -> str | None:
 
 def loads(model: Block) -> list[Load]:
     size = _one_c(model.equations())
-    unit_loads = [Load("pulse", *_steps(_PULSE, 0.5)), Load("hysteresis loop", *_steps(_LOOP, 30), True)]
+    unit_loads = [
+        Load("pulse", *_steps(_PULSE, 0.5)),
+        Load("hysteresis loop", *_steps(_LOOP, 30), keeps_charge=True),
+        Load("drive cycle", *_drive_cycle()),
+    ]
     return [load._replace(values=size * load.values) for load in unit_loads]
 
 
@@ -59,6 +66,14 @@ def _steps(steps: Sequence[tuple[float, float]], interval: float) -> tuple[Array
         for start, (_, seconds) in zip(starts, steps, strict=False)
     ]
     return np.concatenate(times), np.repeat([float(rate) for rate, _ in steps], list(map(len, times)))
+
+
+def _drive_cycle() -> tuple[Array, Array]:
+    """A car's demand on the WLTP-like cycle, as a C-rate."""
+    runner, inputs = simulator(Vehicle().equations(), ["power"]), {"speed": wltp_like.speeds()}
+    time = np.arange(len(inputs["speed"]), dtype=float)
+    power = runner.replay(time, inputs, runner.start(inputs, 1)).signals["power"]
+    return time, _DRIVE_PEAK * power / power.max()
 
 
 def _one_c(equations: Equations) -> float:
