@@ -19,8 +19,8 @@ _MARGIN, _NEAR = 1e-5, 2e-4
 # For a limit that leaves no room, such as soc <= 1 from a full cell.
 _NO_MARGIN = -0.3 * TOLERANCE
 _MOST_ROUNDS = 10
-# An NLP that is further than this from the simulator gets more rows.
-_ROUGH = 0.03
+# An NLP that is further than this from the simulator gets more rows, if it has few.
+_ROUGH, _FEW_ROWS = 0.03, 250
 _GENERATIONS = 20
 
 
@@ -30,15 +30,15 @@ def solve_continuous(problem: Problem) -> dict[str, Any]:
             "IPOPT cannot follow 'until'. Make 'duration' an unknown, and add a limit such as end(soc) >= 0.8."
         )
     point, scale, sizes = _search(problem)
-    iterations = 0
-    for coarse in (1, 4):
-        program = Program(problem, point, scale, sizes, coarse)
-        met, error = _settle(program)
-        point, iterations = program.point(), iterations + program.iterations
-        if (met and error < _ROUGH) or all(case.load.data is not None for case in problem.cases.values()):
-            break
+    program = Program(problem, point, scale, sizes, coarse=1)
+    met, error = _settle(program)
+    cases = problem.cases.values()
+    rows = sum(len(case.rows(problem.values(point, name), 1).dt) for name, case in problem.cases.items())
+    if (not met or (error > _ROUGH and rows < _FEW_ROWS)) and any(case.load.data is None for case in cases):
         log.info("The NLP is %.1f %% off the simulator: solving it on more rows", 100 * error)
-    answer = problem.answer(point, f"{program.solver}, {iterations} iterations")
+        program = Program(problem, program.point(), scale, sizes, coarse=3)
+        _settle(program)
+    answer = problem.answer(program.point(), program.solver)
     limits = answer["limits"]
     if not limits["met"].all():
         broken = limits[~limits["met"]].iloc[0]
@@ -101,6 +101,7 @@ def _search(problem: Problem) -> tuple[Point, float, Array]:
         for key, unknown, value in zip(problem.keys, unknowns, best, strict=True)
     }
     there = problem.replay(point)
+    log.debug("start: objective %g", there.objective[0])
     typical = np.quantile(np.abs(sample.objective[ran]), 0.25)
     scale = max(abs(there.objective[0]), 0.1 * typical) or 1.0
     # Wide bounds make the sample's sizes far larger than those that matter.

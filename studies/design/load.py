@@ -20,6 +20,7 @@ from ecmblocks.studies.design.rigs import Rig
 MOST_ROWS = 20_000_000
 # For the NLP: rows in a whole run, and at least in each step and in each interval of a profile.
 _COARSE_ROWS, _ROWS_A_STEP, _ROWS_AN_INTERVAL = 120, 10, 2
+_FAST_RESPONSE, _STEEPEST = 0.05, 10.0  # in seconds, and the log of the ratio of a step's last interval to its first
 
 
 class Rows(NamedTuple):
@@ -101,12 +102,17 @@ class Load:
         segment = np.repeat(np.arange(len(counts)), counts + 1)
         index = np.arange(len(segment)) - np.repeat(np.cumsum(counts + 1) - counts - 1, counts + 1)
         fraction = index / counts[segment]
-        if coarse and self.steps:
-            fraction **= 3  # a step's fast response comes first
-        elif coarse and not self.profiles:
-            fraction **= 1.5
+        weight = np.where(index % counts[segment] == 0, 0.5, 1) / counts[segment]
+        if coarse and not self.profiles:
+            # Rows start close together, since a step's fast response comes first. The trapezoid rule is all but
+            # exact on such a scale, once the settled end of the step takes what is left of the weight.
+            rate = np.log1p(_numbers(lengths) / counts * coarse / _FAST_RESPONSE)[segment] + 1e-6
+            rate = np.minimum(rate, _STEEPEST if self.steps else _STEEPEST / 4)
+            weight *= rate * np.exp(rate * fraction) / np.expm1(rate)
+            weight[index == counts[segment]] += 1 - np.bincount(segment, weight)
+            fraction = np.expm1(rate * fraction) / np.expm1(rate)
         share = np.where(index > 0, np.diff(fraction, prepend=0), 0)
-        weight = (share + np.append(share[1:], 0)) / 2 if self.has_jumps else share
+        weight = weight if self.has_jumps else share
         kept = slice(None) if self.has_jumps else (index > 0) | (segment == 0)
         segment, length = segment[kept], lengths[segment[kept]]
         time = (np.cumsum(lengths) - lengths)[segment] + fraction[kept] * length
@@ -135,6 +141,11 @@ class Load:
         inputs |= {name: _spread(profile, time / time[-1]) for name, profile in profiles.items()}
         columns = {TIME: time} | {slot_of(name): each for name, each in inputs.items()}
         return Rows(dt, columns, np.arange(len(dt), dtype=float), dt)
+
+
+def _numbers(lengths: Any) -> Array:
+    """A Pyomo expression gives its present value when it is called."""
+    return np.array([each() if callable(each) else each for each in lengths], dtype=float)
 
 
 def _spread(profile: Any, fractions: Array) -> Any:

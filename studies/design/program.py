@@ -4,6 +4,7 @@ Each limit has a slack that is heavily penalised, so the NLP always has a soluti
 shows which limits conflict.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ _PENALTY = 1000.0
 _LEAST_PRICE = 1e-4
 # Among profiles that are all but equally good, this picks one that does not chatter.
 _ROUGHNESS = 1e-3
-_OPTIONS: dict[str, Any] = {"tol": 1e-8, "acceptable_tol": 1e-4, "max_iter": 400}
+_OPTIONS: dict[str, Any] = {"tol": 1e-7, "nlp_scaling_method": "none", "acceptable_tol": 1e-4, "max_iter": 400}
 # Every solve starts from a simulation near the answer, which a large barrier would push it away from.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6},
+    {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6},
     {"mu_strategy": "adaptive"},
     {"hessian_approximation": "limited-memory", "tol": 1e-5},
 )
@@ -69,7 +70,7 @@ class Program:
         self._add_objective(float(replayed.objective[0]))
         for suffix in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
             model.add_component(suffix, pyo.Suffix(direction=pyo.Suffix.IMPORT))
-        self.iterations, self.solver, self.binds = 0, "", np.zeros(sizes.shape, dtype=bool)
+        self.solver, self.binds = "", np.zeros(sizes.shape, dtype=bool)
 
     def _add_limits(self, broken: Array) -> None:
         model, limits = self.model, self.problem.question.limits
@@ -95,7 +96,7 @@ class Program:
         else:
             aim = sum(objectives) / len(objectives)
         roughness = sum(
-            (b - a) ** 2 for each in self._shares.values() for a, b in zip(each, each[1:], strict=False)
+            (b - a) ** 2 for each in self._shares.values() for a, b in pairwise(each)
         )
         slack = sum(model.slack.values())
         model.penalty = pyo.Param(initialize=_PENALTY, mutable=True)
@@ -112,8 +113,7 @@ class Program:
                 model.margin[place] = -1e3
         model.best.activate() if only is None else model.best.deactivate()
         model.nearest.deactivate() if only is None else model.nearest.activate()
-        solution = self._attempts()
-        self.iterations, self.solver = self.iterations + solution.iterations, solution.solver
+        self.solver = self._attempts().solver
         # At IPOPT's optimum a limit has a price or has room. The other is small, but never quite zero.
         room = np.reshape([-pyo.value(model.limit[place].body) for place in self._places], self.sizes.shape)
         self.binds = self.prices() > np.maximum(_LEAST_PRICE, 10 * room)

@@ -85,14 +85,14 @@ def _observed(cell: Block, kind: str) -> Diagram:
     equations = cell.equations()
     rig = Diagram("observed", inputs={name: equations.units[name] for name in equations.inputs})
     rig.add("cell", cell)
-    rig.add("filter", kalman_filter(cell, filter=kind))
+    rig.add("estimator", kalman_filter(cell, filter=kind))
     rig.add("current_sensor", Sensor(seed=1))
     rig.add("voltage_sensor", Sensor(seed=2))
     for name in equations.inputs:
-        rig.connect(name, f"cell.{name}", "current_sensor.input" if name == "current" else f"filter.{name}")
+        rig.connect(name, f"cell.{name}", "current_sensor.input" if name == "current" else f"estimator.{name}")
     rig.connect("cell.voltage", "voltage_sensor.input")
-    rig.connect("current_sensor.out", "filter.current")
-    rig.connect("voltage_sensor.out", "filter.voltage")
+    rig.connect("current_sensor.out", "estimator.current")
+    rig.connect("voltage_sensor.out", "estimator.voltage")
     for name in equations.outputs:
         rig.output(name, f"cell.{name}")
     return rig
