@@ -67,6 +67,7 @@ class Scan:
         self._function, self._engine = _compile(
             assembly, optimise and assembly.count("\n") < _LONGEST_OPTIMISED
         )
+        self._output_count = len(outputs)
         self._inputs, self._outputs = ctypes.c_void_p * len(inputs), ctypes.c_void_p * len(outputs)
 
     def __call__(
@@ -84,7 +85,7 @@ class Scan:
     def once(self, inputs: Sequence[float], parameters: Array) -> Array:
         """The outputs of one row, finite or not, of a loop with no state. It is cheaper than a call with arrays."""
         count = len(inputs)
-        numbers = (ctypes.c_double * (count + self._outputs._length_))(*inputs)
+        numbers = (ctypes.c_double * (count + self._output_count))(*inputs)
         first = ctypes.addressof(numbers)
         places = range(first, first + ctypes.sizeof(numbers), ctypes.sizeof(ctypes.c_double))
         self._function(

@@ -14,7 +14,7 @@ from ecmblocks.blocks.tables import Array, number
 try:
     from pandas.api.internals import create_dataframe_from_blocks
 except ImportError:  # before pandas 3
-    create_dataframe_from_blocks = None  # type: ignore[assignment]
+    create_dataframe_from_blocks = None  # type: ignore[assignment, unused-ignore]
 
 # A frame, or its columns as `records.arrays` gives them, which are far quicker to reach.
 Record = pd.DataFrame | Mapping[str, Array]

@@ -136,6 +136,5 @@ def all_tables() -> Iterator[Row]:
         for each in (found, levels)
         for form in (cell, in_voltage_form(cell))
     ]
-    print(errors, len(levels))
     work = f"Fit all of `ecm`'s tables to the HG2 pulse test (PyBOP: {len(found)} pulses in turn)"
     yield row(work, (ours, error(fitted, record, 1)), (theirs, min(errors)), 10)

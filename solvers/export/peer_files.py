@@ -116,11 +116,11 @@ def _gap(reader: Reader, circuit: Circuit) -> Gap:
     """From SOC 0.95 to 0.05 in pulses of up to 2 C, then back at 0.5 C, at 25 degC."""
     pulses = np.repeat([2.0, 0.0, -1.0, 1.0, 0.0], [30, 30, 10, 130, 100])  # 5 % of the charge
     current = circuit.capacity * np.concatenate([[0], np.tile(pulses, 18), np.full(6480, -0.5)])
-    inputs = {"current": current, "temperature": 25.0, "ambient": 25.0}
+    inputs: dict[str, Any] = {"current": current, "temperature": 25.0, "ambient": 25.0}
     voltages = []
     for equations in (reader.equations, reader.in_voltage_form(circuit)):
         runner = simulator(equations, ["voltage"])
-        run = runner.replay(np.arange(float(len(current))), inputs, runner.start(inputs, 0.95))
+        run = runner.replay(np.arange(len(current), dtype=np.float64), inputs, runner.start(inputs, 0.95))
         voltages.append(run.signals["voltage"])
     gap = voltages[1] - voltages[0]
     return Gap(
