@@ -41,6 +41,7 @@ from .library.ocv import OCV as OCV
 from .library.rc_pair import RCPair as RCPair
 from .library.resistor import Resistor as Resistor
 from .library.self_discharge import SelfDischarge as SelfDischarge
+from .library.robust_filter import RobustFilter as RobustFilter
 from .library.sensor import Sensor as Sensor
 from .library.thermal import Thermal as Thermal
 from .library.vehicle import Vehicle as Vehicle

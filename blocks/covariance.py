@@ -4,11 +4,12 @@ D is only ever a sum of squares or a product of positive ratios, so rounding can
 asymmetric or indefinite, even in single precision.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ecmblocks.blocks.calculus import Matrix
-from ecmblocks.blocks.functions import maximum
+from ecmblocks.blocks.functions import maximum, missing, where
 from ecmblocks.blocks.signals import ONE, ZERO, Operand, Signal, symbol
 
 # Stands in for a variance of zero as a divisor. Single precision can hold it.
@@ -24,6 +25,11 @@ class Noise(NamedTuple):
 
 def dot(left: Iterable[Operand], right: Iterable[Operand]) -> Signal:
     return sum((a * b for a, b in zip(left, right, strict=True)), ZERO)
+
+
+def variance_of(slopes: Sequence[Signal], sources: Sequence[Noise]) -> Signal:
+    """Of the sum of the states, each times its slope."""
+    return sum((dot(slopes, direction) ** 2 * variance for direction, variance in sources), ZERO)
 
 
 class Covariance(NamedTuple):
@@ -46,32 +52,14 @@ class Covariance(NamedTuple):
                 rows[k] = [own - u[k][j] * other for own, other in zip(rows[k], rows[j], strict=True)]
         return cls(u, d)
 
-    @classmethod
-    def named(cls, states: Sequence[str]) -> "Covariance":
-        """The covariance of these states, as symbols."""
-        u = [
-            [
-                symbol(f"u[{row}, {column}]") if j > k else ONE if j == k else ZERO
-                for j, column in enumerate(states)
-            ]
-            for k, row in enumerate(states)
-        ]
-        return cls(u, [symbol(f"d[{name}]") for name in states])
-
-    def entries(self) -> list[Signal]:
-        """What must be stored."""
-        return [*self.d, *(entry for k, row in enumerate(self.u) for entry in row[k + 1 :])]
-
     def sources(self) -> list[Noise]:
         return [Noise(column, d) for column, d in zip(zip(*self.u, strict=True), self.d, strict=True)]
 
     def variance(self, slopes: Sequence[Signal]) -> Signal:
-        """Of the sum of the states, each times its slope."""
-        parts = [dot(slopes, source.direction) for source in self.sources()]
-        return dot([part * part for part in parts], self.d)
+        return variance_of(slopes, self.sources())
 
     def along(self, slopes: Sequence[Signal]) -> list[Signal]:
-        """Each state's covariance with that sum."""
+        """Each state's covariance with the sum of the states, each times its slope."""
         weighted = [dot(slopes, source.direction) * source.variance for source in self.sources()]
         return [dot(row, weighted) for row in self.u]
 
@@ -99,3 +87,44 @@ class Covariance(NamedTuple):
                     gain[k] = gain[k] + self.u[k][j] * weighted
             gain.append(weighted)
         return [each * inverse for each in gain], Covariance(u, d)
+
+
+class Belief(NamedTuple):
+    """An estimate of the states, and its covariance."""
+
+    mean: list[Signal]
+    covariance: Covariance
+
+    @classmethod
+    def named(cls, states: Sequence[str]) -> "Belief":
+        """The belief about these states, as symbols."""
+        above = [f"u[{row}, {column}]" for row, column in itertools.combinations(states, 2)]
+        return cls.of(
+            [symbol(name) for name in (*states, *(f"d[{name}]" for name in states), *above)], len(states)
+        )
+
+    @classmethod
+    def of(cls, entries: Sequence[Signal], size: int) -> "Belief":
+        """The inverse of `entries`."""
+        above = iter(entries[2 * size :])
+        u = [[next(above) if j > k else ONE if j == k else ZERO for j in range(size)] for k in range(size)]
+        return cls(list(entries[:size]), Covariance(u, list(entries[size : 2 * size])))
+
+    def entries(self) -> list[Signal]:
+        """What must be stored."""
+        u, d = self.covariance
+        return [*self.mean, *d, *(entry for k, row in enumerate(u) for entry in row[k + 1 :])]
+
+    def corrected(self, slopes: Sequence[Signal], innovation: Signal, noise: Signal) -> "Belief":
+        """After one measurement. A missing one, with an innovation of NaN, changes nothing."""
+        absent = missing(innovation)
+        slopes = [where(absent, 0, slope) for slope in slopes]
+        gain, covariance = self.covariance.corrected(slopes, noise)
+        return Belief(
+            [x + k * where(absent, 0, innovation) for x, k in zip(self.mean, gain, strict=True)], covariance
+        )
+
+    def moved(self, slopes: Sequence[Signal], by: Signal) -> list[Signal]:
+        """The likeliest states at which the sum with these slopes is larger by so much."""
+        share = by / maximum(self.covariance.variance(slopes), TINY)
+        return [x + share * each for x, each in zip(self.mean, self.covariance.along(slopes), strict=True)]

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecmblocks.blocks.calculus import jacobian
-from ecmblocks.blocks.covariance import Covariance, Noise
-from ecmblocks.blocks.equations import DT, Equations
+from ecmblocks.blocks.covariance import Belief, Covariance, Noise, variance_of
+from ecmblocks.blocks.equations import DT, START_SOC, Equations
 from ecmblocks.blocks.errors import ModelError, suggest
-from ecmblocks.blocks.filtering import MEASURED, Filter, Plant, filter_states, propagated
-from ecmblocks.blocks.functions import minimum, missing, where
+from ecmblocks.blocks.filtering import MEASURED, Filter, filter_states, propagated
+from ecmblocks.blocks.functions import minimum
 from ecmblocks.blocks.members import Option
-from ecmblocks.blocks.signals import ZERO, Signal, signal
-from ecmblocks.blocks.tables import Value, number
+from ecmblocks.blocks.plant import Plant
+from ecmblocks.blocks.signals import ONE, ZERO, Signal, signal, symbol
+from ecmblocks.blocks.tables import number
 
 
 class EKF(Filter):
@@ -23,27 +24,19 @@ class EKF(Filter):
     (V^2) take its place. A covariance is {state: variance}, or {state: {state: covariance}}.
     """
 
-    spread = Option({})
     process_noise = Option()
     measurement_noise = Option()
     initial_covariance = Option()
 
-    def sizes(self) -> dict[str, Value]:
-        spread = {f"spread.{address}": size for address, size in self.by_address("spread").items()}
-        return super().sizes() | spread
-
-    def plant(self) -> Plant:
-        return Plant(self.tracked_cell(list(self.by_address("track"))))
-
     def adaptive_noise(self, plant: Plant) -> tuple[list[Noise], Signal]:
         """The process noise of one step, and the measurement's variance."""
-        errors = self.sensor_errors(plant)
-        errors |= {address: self.size(f"spread.{address}") for address in self.by_address("spread")}
-        seen = [slope * slope * variance for [slope], variance in propagated([plant.voltage], errors)]
-        return propagated(plant.step, errors), sum(seen, self.voltage_std**2)
+        errors = {symbol("current"): self.current_std, **self.model_errors(plant)}
+        return propagated(plant.step, errors), self.voltage_std**2 + variance_of(
+            [ONE], propagated([plant.voltage], errors)
+        )
 
     def flatten(self) -> Equations:
-        plant = self.plant()
+        plant = Plant(self.tracked_cell())
         process, measurement = self.adaptive_noise(plant)
         if self.process_noise is not None:
             process = [
@@ -53,28 +46,26 @@ class EKF(Filter):
             if number(self.measurement_noise, "'measurement_noise'") <= 0:
                 raise ModelError("'measurement_noise' is a variance, so it must be positive.")
             measurement = signal(self.measurement_noise)
-        covariance = Covariance.named(plant.names)
-        predicted = covariance.predicted(
-            jacobian(plant.step, plant.states), [*process, *self.tracking_noise(plant, DT)]
-        )
-        # With no slopes, a missing sample leaves the estimate and its covariance as they are.
-        absent = missing(MEASURED)
-        slopes = [where(absent, 0, slope) for slope in plant.slopes(plant.voltage)]
-        gain, corrected = covariance.corrected(slopes, measurement)
-        innovation = where(absent, 0, MEASURED - plant.voltage)
-        estimate = plant.within_bounds([x + k * innovation for x, k in zip(plant.states, gain, strict=True)])
-        states = filter_states(plant, self._start(plant), (plant.step, predicted), (estimate, corrected))
-        return self.assembled(plant, estimate, corrected, states)
+        prior, noise = Belief.named(plant.names), [*process, *self.tracking_noise(plant, DT)]
+        predicted = Belief(plant.step, prior.covariance.predicted(jacobian(plant.step, plant.states), noise))
+        corrected = prior.corrected(plant.slopes(plant.voltage), MEASURED - plant.voltage, measurement)
+        corrected = corrected._replace(mean=plant.within_bounds(corrected.mean))
+        states = filter_states(plant, self._start(plant), predicted, corrected)
+        return self.assembled(plant, corrected.mean, corrected.covariance.variance, states)
 
-    def _start(self, plant: Plant) -> Covariance:
+    def _start(self, plant: Plant) -> Belief:
         if self.initial_covariance is not None:
             sources = self._sources("initial_covariance", plant)
         else:
             # A state that starts on a bound, as the hysteresis does after a full charge, is known.
-            history = plant.history(self.earlier_current, self.rested)
-            sources = [plant.only(name, minimum(std, plant.room(name)) ** 2) for name, std in history.items()]
-            sources.append(Noise(plant.soc_direction(), self.soc0_std**2))
-        return Covariance.of([*sources, *self.tracking_noise(plant)], len(plant.names))
+            history = zip(plant.transient, plant.history(self.earlier_current, self.rested), strict=True)
+            sources = [
+                plant.only(name, minimum(each.variance, plant.room(name) ** 2)) for name, each in history
+            ]
+            sources.append(Noise(plant.soc_direction, self.soc0_std**2))
+        return Belief(
+            plant.start(START_SOC), Covariance.of([*sources, *self.tracking_noise(plant)], len(plant.names))
+        )
 
     def _sources(self, option: str, plant: Plant) -> list[Noise]:
         """A covariance that was set by hand, as independent sources."""

@@ -9,6 +9,7 @@ from ecmblocks.blocks.covariance import dot
 from ecmblocks.blocks.equations import DT, START_SOC
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.library.ekf import EKF
+from ecmblocks.blocks.plant import Plant
 from ecmblocks.blocks.signals import ZERO, substitution, symbol
 from ecmblocks.solvers.machine_code import Scan
 
@@ -22,7 +23,7 @@ def average_noise(
     adaptive: EKF, currents: Sequence[float], interval: float, inputs: Mapping[str, float]
 ) -> tuple[dict[str, dict[str, float]], float]:
     """The process noise per second for rows `interval` seconds apart, and the measurement noise."""
-    plant, equations = adaptive.plant(), adaptive.equations()
+    plant, equations = Plant(adaptive.tracked_cell()), adaptive.equations()
     process, measurement = adaptive.adaptive_noise(plant)
     pairs = list(itertools.combinations_with_replacement(range(len(plant.names)), 2))
     variances = [source.variance for source in process]
@@ -31,7 +32,7 @@ def average_noise(
     held, start = symbol("(held)"), plant.cell.start()
     first = [start[name] for name in plant.names]
     loaded = plant.after(plant.after(first, adaptive.earlier_current, _DISCHARGE_S), symbol("current"), held)
-    parts = zip(plant.names, plant.soc_direction(), first, loaded, strict=True)
+    parts = zip(plant.names, plant.soc_direction, first, loaded, strict=True)
     states = {name: late if with_soc is ZERO else early for name, with_soc, early, late in parts}
     carried = substitution({name: each for name, each in start.items() if name not in states})
     at_point, named = substitution(states), adaptive.table_axes(plant)

@@ -1,14 +1,28 @@
 """What the filters need to know of a fit: how wrong the model is, and under what loads it was fitted."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecmblocks.blocks.block import Block
+from ecmblocks.blocks.errors import ModelError, SimulationError
+from ecmblocks.blocks.plant import Plant
+from ecmblocks.blocks.tables import Array
+from ecmblocks.solvers.simulator import simulator
+from ecmblocks.studies.columns import measured_voltage, model_inputs
+from ecmblocks.studies.estimation.spread import fit_entry
 
 _CURRENT_LEVELS = 40
+_SAMPLES = 30_000
+# Beyond these the OCV is steep, and the error is mostly a small one in SOC, which the filter allows for itself.
+_SOC_RANGE = (0.1, 0.95)
+_FEWEST_SAMPLES = 100
+_PARTS = ("(relaxing)", "(instant)")
+# A slower lag cannot be told from an error in the OCV, and a faster one is the RC pairs' to follow.
+TIME_RANGE_S = (500.0, 5000.0)
 
 
 def describe_error(
@@ -19,7 +33,101 @@ def describe_error(
     inputs: Mapping[str, float] | None = None,
     timing: str = "cycler",
 ) -> dict[str, Any]:
-    """The [fit.error] table of a model file, from the records that the model was fitted on."""
-    current = np.concatenate([record["current_a"] for record in records])
+    """The [fit.error] table of a model file, from the records that the model was fitted on.
+
+    currents_a         evenly spaced quantiles of the current, over time
+    rest_v             the RMS voltage error with no polarisation
+    instant, relaxing  its growth with these two parts of the model's polarisation
+    lag                its growth with the whole polarisation, averaged over `time_s`
+    time_s             how long it lasts: the integral of its autocorrelation
+    """
+    times = [record["time_s"].to_numpy(dtype=float) for record in records]
+    # Samples evenly spaced in time, so that the logging rate does not weigh.
+    spacing = sum(time[-1] - time[0] for time in times) / _SAMPLES or 1.0
+    rows = [
+        np.searchsorted(time, np.arange(time[0], time[-1], spacing)).clip(0, len(time) - 1) for time in times
+    ]
+    current = np.concatenate(
+        [record["current_a"].to_numpy()[at] for record, at in zip(records, rows, strict=True)]
+    )
+    if len(current) < _FEWEST_SAMPLES:
+        return {}
     levels = np.quantile(current, (np.arange(_CURRENT_LEVELS) + 0.5) / _CURRENT_LEVELS)
-    return {"currents_a": [float(f"{level:.3g}") for level in levels]}
+    described: dict[str, Any] = {"currents_a": [_rounded(level) for level in levels]}
+    if "soc" not in model.equations().outputs:
+        return described
+    try:
+        runs = _replayed(model, records, soc0s, inputs, timing)
+    except (ModelError, SimulationError):  # the fit stands even where no filter can be built around the model
+        return described
+    runs = [
+        {name: values[at] for name, values in run.items()}
+        for run, at in zip(runs, rows, strict=True)
+        if len(at)
+    ]
+    error, soc, relaxing, instant = (
+        np.concatenate([run[name] for run in runs]) for name in ("error", "soc", *_PARTS)
+    )
+    used = ~np.isnan(error) & (soc > _SOC_RANGE[0]) & (soc < _SOC_RANGE[1])
+    if used.sum() < _FEWEST_SAMPLES:
+        used = ~np.isnan(error)
+    if used.sum() < _FEWEST_SAMPLES:
+        return described
+    lasts = spacing * _correlation_length(np.where(used, error, 0))
+    samples = np.clip(lasts, *TIME_RANGE_S) / spacing
+    lagged = np.concatenate([_low_pass(run[_PARTS[0]] + run[_PARTS[1]], samples) for run in runs])
+    rest, by_instant, by_relaxing = _growth(error[used], instant[used], relaxing[used])
+    *_, by_lag = _growth(error[used], instant[used], lagged[used])
+    sizes = {"rest_v": rest, "instant": by_instant, "relaxing": by_relaxing, "lag": by_lag, "time_s": lasts}
+    return {name: _rounded(size) for name, size in sizes.items()} | described
+
+
+def _replayed(
+    model: Block,
+    records: Sequence[pd.DataFrame],
+    soc0s: Sequence[float],
+    inputs: Mapping[str, float] | None,
+    timing: str,
+) -> list[dict[str, Array]]:
+    """Each record's voltage error, SOC and polarisation."""
+    cell = model.equations()
+    parts = dict(zip(_PARTS, Plant(cell).voltage_parts()[1:], strict=True))
+    runner = simulator(replace(cell, wires={**cell.wires, **parts}), ["voltage", "soc", *parts], timing)
+    fitted = fit_entry(model, "records", list)
+    runs = []
+    for k, (record, soc0) in enumerate(zip(records, soc0s, strict=True)):
+        given = model_inputs(cell, record, inputs)
+        start = runner.start(given, soc0, fitted[k].get("initial") if len(fitted) == len(records) else None)
+        run = runner.replay(record["time_s"].to_numpy(dtype=float), given, start).signals
+        runs.append(run | {"error": measured_voltage(record) - run["voltage"]})
+    return runs
+
+
+def _growth(error: Array, *causes: Array) -> Array:
+    """The sizes in variance = a^2 + (b cause)^2 + ..., by maximum likelihood."""
+    from scipy.optimize import nnls
+
+    terms, expected = np.column_stack([np.ones(len(error)), *causes]) ** 2, np.ones(len(error))
+    for _ in range(8):
+        squares = nnls(terms / expected[:, None], error**2 / expected)[0]
+        expected = terms @ squares + 1e-3 * np.mean(error**2) + 1e-12
+    return np.sqrt(squares)
+
+
+def _correlation_length(values: Array) -> float:
+    """The sum of the autocorrelation up to its first zero, in samples."""
+    products = np.fft.irfft(np.abs(np.fft.rfft(values, _padded(values))) ** 2)[: len(values)]
+    return float(products[: np.argmax(np.append(products, 0) <= 0)].sum() / (products[0] or 1))
+
+
+def _low_pass(values: Array, samples: float) -> Array:
+    kernel, size = -np.diff(np.exp(-np.arange(len(values) + 1) / samples)), _padded(values)
+    return np.fft.irfft(np.fft.rfft(values, size) * np.fft.rfft(kernel, size))[: len(values)]
+
+
+def _padded(values: Array) -> int:
+    return 1 << (2 * len(values)).bit_length()
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

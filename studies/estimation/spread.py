@@ -29,7 +29,7 @@ def parameter_spread(models: Sequence[Block]) -> dict[str, float | Table]:
             )
     signals = models[0].equations()
     usable = [name for name in _COMMON_AXES if name in (*signals.inputs, *signals.outputs)]
-    fitted = fit_table(models[0], "std")
+    fitted = fit_entry(models[0], "std", dict)
     spread = {}
     for address, parameter in first.items():
         if len(models) > 1:
@@ -51,12 +51,12 @@ def parameter_spread(models: Sequence[Block]) -> dict[str, float | Table]:
     return spread
 
 
-def fit_table(model: Block, key: str) -> dict[str, Any]:
-    """A table within a model's [fit] table, or an empty one."""
-    table = getattr(model, "provenance", {}).get(key, {})
-    if not isinstance(table, dict):
-        raise ModelError(f"fit.{key} must be a table, not {table!r}.")
-    return table
+def fit_entry(model: Block, key: str, kind: type) -> Any:
+    """A table or a list within a model's [fit] table, or an empty one."""
+    entry = getattr(model, "provenance", {}).get(key, kind())
+    if not isinstance(entry, kind):
+        raise ModelError(f"fit.{key} must be a {'table' if kind is dict else 'list'}, not {entry!r}.")
+    return entry
 
 
 def _fitted_std(value: Value, entry: Any) -> Value:

@@ -1,5 +1,6 @@
 """A filter tuned for a model, from the model alone."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,22 +9,27 @@ import numpy as np
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.errors import EcmError, ModelError, suggest
 from ecmblocks.blocks.library.ekf import EKF
+from ecmblocks.blocks.library.robust_filter import RobustFilter
+from ecmblocks.blocks.members import Option, Parameter
 from ecmblocks.blocks.tables import Table, flat, number, slots
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.studies.estimation.constant_noise import average_noise
-from ecmblocks.studies.estimation.spread import fit_table, parameter_spread
+from ecmblocks.studies.estimation.model_error import TIME_RANGE_S
+from ecmblocks.studies.estimation.spread import fit_entry, parameter_spread
 
 Models = Block | FilePath | Sequence[Block | FilePath]
 FILTERS = ("robust", "adaptive", "constant")
+
+# As C-rates, so that they suit a cell of any size.
+_CURRENT_STD, _OFFSET_STD, _EARLIER_CURRENT = 0.002, 0.02, 0.5
+_ASSUMED_C_RATES = np.linspace(-0.5, 1, 7)
+_TRACKED_STD = 0.2
 _ROOM_TEMPERATURE = {"temperature": 25.0, "ambient": 25.0}
-
-
-def as_blocks(model: Models) -> list[Block]:
-    models = [as_block(each) for each in (model if isinstance(model, list | tuple) else [model])]  # type: ignore[arg-type]
-    if not models:
-        raise ModelError("A filter needs at least one model.")
-    return models
+# A fit's own error understates the error on other data, so these are added to it, in quadrature.
+_UNSEEN_ERRORS = {"instant": 0.2, "relaxing": 0.25, "lag": 0.03}
+# As fractions of the cell's voltage: 3 mV at 3.7 V, and 10 mV for a model that says nothing of its fit.
+_UNSEEN_REST_ERROR, _UNFITTED_REST_ERROR = 0.0008, 0.0027
 
 
 def kalman_filter(
@@ -36,29 +42,98 @@ def kalman_filter(
     inputs: Mapping[str, float] | None = None,
     **settings: Any,
 ) -> Block:
-    """The filter block for a model."""
+    """The filter for a model, as a block for a Stepper, a diagram or export.
+
+    model     this cell's model, or a list that starts with it and goes on with those of other cells
+    filter    "robust", or the EKF with "adaptive" or "constant" noise
+    track     parameters to estimate too, or {parameter: its starting spread as a fraction}, by default 0.2
+    spread    standard deviations of parameters, in place of those from the other cells or from the fit
+    interval  for the constant filter: the time between rows for which its noise is worked out
+    inputs    for the constant filter: typical values of the model's other inputs, such as {"temperature": 0}
+    settings  any of the block's own, such as voltage_std, current_std or soc0_std: see docs/estimation.md
+    """
     if filter not in FILTERS:
         raise EcmError(f"There is no filter '{filter}'. {suggest(filter, FILTERS)}")
     models = as_blocks(model)
-    cell = models[0]
-    one_c = _capacity(cell)
+    cell, kind = models[0], RobustFilter if filter == "robust" else EKF
+    _check_settings(settings, kind, filter)
     if not isinstance(track, Mapping):
-        track = dict.fromkeys([track] if isinstance(track, str) else track, 0.2)
-    given = {
-        "current_std": 0.002 * one_c,
-        "earlier_current": 0.5 * one_c,
+        track = dict.fromkeys([track] if isinstance(track, str) else track, _TRACKED_STD)
+    one_c = _typical(cell, "capacity", 1.0)
+    # The robust filter has the fit's error itself, and would count one cell's uncertainty twice.
+    known = parameter_spread(models) if kind is EKF or len(models) > 1 else {}
+    tuned = {
+        "spread": known | dict(spread or {}) or None,
         "track": dict(track) or None,
-    } | settings
-    adaptive = EKF(cell, spread=parameter_spread(models) | dict(spread or {}), **given)
-    if filter != "constant":
-        return adaptive
-    if number(interval, "The interval") <= 0:
-        raise ModelError("The interval between rows must be positive.")
-    currents = fit_table(cell, "error").get("currents_a", np.linspace(-0.5, 1, 7) * one_c)
-    process, measurement = average_noise(adaptive, currents, interval, _ROOM_TEMPERATURE | dict(inputs or {}))
-    return EKF(cell, **{"process_noise": process, "measurement_noise": measurement} | given)
+        "current_std": _CURRENT_STD * one_c,
+        "earlier_current": _EARLIER_CURRENT * one_c,
+    }
+    given = {name: value for name, value in settings.items() if value is not None}
+    if kind is RobustFilter:
+        tuned |= _error_sizes(cell) | {"offset_std": _OFFSET_STD * one_c}
+        if any(
+            parameter.role == "capacity" and name in track for name, parameter in cell.parameters().items()
+        ):
+            tuned["capacity_std"] = 0.0
+    block = kind(cell, **tuned | given)
+    if isinstance(block, EKF) and filter == "constant":
+        if number(interval, "The interval between rows") <= 0:
+            raise ModelError("The interval between rows must be positive.")
+        currents = fit_entry(cell, "error", dict).get("currents_a", (_ASSUMED_C_RATES * one_c).tolist())
+        if not isinstance(currents, list) or not currents:
+            raise ModelError(f"fit.error.currents_a must be a list of currents, not {currents!r}.")
+        currents = [number(each, "Each of fit.error.currents_a") for each in currents]
+        process, measurement = average_noise(
+            block, currents, interval, _ROOM_TEMPERATURE | dict(inputs or {})
+        )
+        averaged = {"process_noise": process, "measurement_noise": measurement, "spread": None}
+        block = EKF(cell, **tuned | averaged | given)
+    block.equations()  # so that a fault in a setting shows here
+    return block
 
 
-def _capacity(cell: Block) -> float:
-    found = [p.value for p in cell.parameters().values() if p.role == "capacity"]
-    return float(flat(next(slots("", found[0]))[1]).mean()) if found else 1.0
+def as_blocks(model: Models) -> list[Block]:
+    listed = model if isinstance(model, Sequence) and not isinstance(model, str) else [model]
+    if not listed:
+        raise ModelError("A filter needs at least one model.")
+    return [as_block(each) for each in listed]
+
+
+def _check_settings(settings: Mapping[str, Any], kind: type[Block], filter: str) -> None:
+    def own(block: type[Block]) -> list[str]:
+        return [
+            name
+            for name in dir(block)
+            if isinstance(getattr(block, name), Parameter | Option) and name != "cell"
+        ]
+
+    for name in settings.keys() - set(own(kind)):
+        other, users = (
+            (EKF, "adaptive and constant filters")
+            if kind is RobustFilter
+            else (RobustFilter, "robust filter")
+        )
+        hint = f"It is for the {users}." if name in own(other) else suggest(name, own(kind))
+        raise ModelError(f"The {filter} filter has no setting '{name}'. {hint}")
+
+
+def _error_sizes(cell: Block) -> dict[str, float]:
+    """The robust filter's settings that follow from the fit. With no fit, the block's wider defaults stand."""
+    error, voltage = fit_entry(cell, "error", dict), _typical(cell, "ocv", 3.7)
+    if "rest_v" not in error:
+        return {"rest_error": _UNFITTED_REST_ERROR * voltage}
+
+    def fitted(key: str) -> float:
+        return number(error.get(key), f"fit.error.{key}")
+
+    return {
+        "rest_error": math.hypot(fitted("rest_v"), _UNSEEN_REST_ERROR * voltage),
+        "error_time": float(np.clip(fitted("time_s"), *TIME_RANGE_S)),
+        **{f"{key}_error": math.hypot(fitted(key), unseen) for key, unseen in _UNSEEN_ERRORS.items()},
+    }
+
+
+def _typical(cell: Block, role: str, default: float) -> float:
+    """The size of the cell's first parameter with this role."""
+    found = [parameter.value for parameter in cell.parameters().values() if parameter.role == role]
+    return float(np.median(flat(next(slots(role, found[0]))[1]))) if found else default

@@ -14,6 +14,7 @@ from ecmblocks.blocks.calculus import jacobian
 from ecmblocks.blocks.covariance import Covariance, Noise
 from ecmblocks.blocks.equations import DT
 from ecmblocks.blocks.evaluation import evaluate_signals
+from ecmblocks.blocks.plant import Plant
 from ecmblocks.blocks.signals import signal, symbol
 from ecmblocks.solvers.simulator import intervals, simulator
 
@@ -67,7 +68,7 @@ def test_hand_set_covariances_equal_filterpy():
 @settings(max_examples=10)
 @given(st.integers(0, 2**32))
 def test_jacobians_match_finite_differences(seed):
-    rng, plant = np.random.default_rng(seed), FILTER.plant()
+    rng, plant = np.random.default_rng(seed), Plant(FILTER.cell.equations())
     point = {name: rng.uniform(-1, 1) for name in plant.names} | {DT.data: rng.uniform(0.1, 5)}
     point |= {
         "counter.z": (rng.integers(10) + rng.uniform(0.1, 0.9)) / 10,
