@@ -5,7 +5,7 @@ import pandas as pd
 
 from ecmblocks.blocks.errors import DataError
 from ecmblocks.studies.records import cells, charge, clocks, signs
-from ecmblocks.studies.records.headings import KINDS, OWN_NAMES, maker, meanings, own_name
+from ecmblocks.studies.records.headings import BDF, KINDS, OWN_NAMES, maker, meanings, own_name
 from ecmblocks.studies.records.measurements import Measured, Measurements, Record, held, interpolated
 from ecmblocks.studies.records.options import Account, Options, option
 from ecmblocks.studies.records.tables import Table
@@ -138,16 +138,16 @@ def _signed(
     return signs.discharge_positive(table.name, load, voltage, _state(source), given, convention, account)
 
 
-def _temperature(source: Measurements, role: str, time: np.ndarray) -> np.ndarray | None:
+def _temperature(source: Measurements, role: str, time: np.ndarray, from_cycler: bool) -> np.ndarray | None:
     """The first of a role's columns to which a sensor was connected."""
-    chosen = role in source.options.columns
+    zero_is_real = role in source.options.columns or not from_cycler
     for column in source.found.get(role, []):
         _, values, unit = source.read(role, column)
         if unit is None and 200 < np.fmax.reduce(values) < 450 and np.fmin.reduce(values) > 200:
             values, unit = convert(values, "K"), "K"
             source.account.note(f"'{column.heading}' states no unit, and was read as K")
         values = np.where((values > -100) & (values < 1000), values, np.nan)
-        if np.isnan(values).all() or not (chosen or np.nan_to_num(values).any()):
+        if np.isnan(values).all() or not (zero_is_real or np.nan_to_num(values).any()):
             source.account.note(f"left out '{column.heading}', which shows no connected sensor")
             continue
         source.report_missing(column, values, "interpolated", grave=False)
@@ -171,6 +171,27 @@ def _power(source: Measurements, record: Record) -> np.ndarray | None:
         return None
     source.used("power", column, unit)
     return np.abs(values) * np.sign(record["current"]) + 0.0
+
+
+def _account_for_units(source: Measurements, record: Record) -> None:
+    """Enter the time and the load in the account, now that the counter has had its say on their units."""
+    account = source.account
+    for role, read in (("time", source.clock), (source.load_role, source.load)):
+        source.used(role, read.column, read.unit)
+        if read.unit is None:
+            unit = account.columns[role][1]
+            account.note(
+                f"'{read.column.heading}' states no unit, and was read as {unit} (see --units, units=)"
+            )
+    account.columns = {role: account.columns[role] for role in KINDS if role in account.columns}
+    time, voltage = record["time"], record.get("voltage")
+    if source.clock.unit is None and voltage is not None and len(time) > 20 and time[-1] < 100:
+        moved = np.nanmax(voltage) - np.nanmin(voltage)
+        if moved > 0.15 * np.nanmax(voltage) and "counter" not in record:
+            account.doubt(
+                f"the voltage moves by {moved:.2g} V in only {time[-1]:.3g} s. If the time is in hours, set "
+                f"{option('units', 'h', 'time')}"
+            )
 
 
 def _with_own_columns(source: Measurements, record: Record) -> pd.DataFrame:
@@ -222,7 +243,7 @@ def assemble(table: Table, options: Options, account: Account) -> pd.DataFrame:
         if "current" in record:
             charge.account_for_charge(source, record, new_step, timeline)
         for role in ("temperature", "ambient"):
-            if (values := _temperature(source, role, record["time"])) is not None:
+            if (values := _temperature(source, role, record["time"], made_by not in (None, BDF))) is not None:
                 record[role] = values
         if (
             "power" in source.found
@@ -230,15 +251,7 @@ def assemble(table: Table, options: Options, account: Account) -> pd.DataFrame:
             and (power := _power(source, record)) is not None
         ):
             record["power"] = power
-    source.used("time", source.clock.column, source.clock.unit)
-    source.used(source.load_role, source.load.column, source.load.unit)
-    for role, read in (("time", source.clock), (source.load_role, source.load)):
-        if read.unit is None:
-            unit = account.columns[role][1]
-            account.note(
-                f"'{read.column.heading}' states no unit, and was read as {unit} (see --units, units=)"
-            )
-    account.columns = {role: account.columns[role] for role in KINDS if role in account.columns}
+    _account_for_units(source, record)
     if not np.isfinite(record["time"]).all() or not np.isfinite(record.get("current", load)).all():
         raise DataError(f"{table.name} holds times or currents too large to be measurements.")
     if source.own:

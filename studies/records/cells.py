@@ -53,7 +53,11 @@ def is_numeric(cells: Cells) -> bool:
 
 
 def take(cells: Cells, rows: np.ndarray) -> Cells:
-    return cells[rows] if isinstance(cells, np.ndarray) else cells.take(rows)
+    if isinstance(cells, np.ndarray):
+        return cells[rows]
+    if len(rows) * 1000 < len(cells):  # Arrow would first copy the whole column into one piece
+        return pa.chunked_array([pa.array([cells[row].as_py() for row in rows.tolist()], pa.string())])
+    return cells.take(rows)
 
 
 def sample(cells: Cells, size: int = 200) -> list[str]:

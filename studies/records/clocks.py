@@ -43,7 +43,8 @@ def parse(role: str, column: Column, cells: Cells, unit: str | None, mark: str |
         seconds = times.durations(cells, hours_first=short and unit in ("h", "h:min"))
         longest = np.fmax.reduce(seconds)
         return Clock(role, column, seconds, CLOCK, next((p for p in (3600, times.DAY) if longest < p), 0))
-    seconds, unit = numbers(cells, "time", unit, mark)
+    # Numbers under `h:min:s` have been through a spreadsheet, and the heading no longer tells their unit.
+    seconds, unit = numbers(cells, "time", None if unit and ":" in unit else unit, mark)
     if unit is None and (unit := times.stamp_unit(seconds, role == "date")):
         seconds = np.round(convert(seconds - np.nanmin(seconds), unit), 3 if unit == "d" else 6)
         return Clock("date", column, seconds, unit, guess=f"read '{column.heading}' as dates, in {unit}")

@@ -39,6 +39,7 @@ OWN_NAMES = {
     "counter": "discharged_ah",
     "bridged": "bridged",
 }
+MEASURED = frozenset(OWN_NAMES.values()) - {"bridged"}
 
 _CELL = "(cell|battery|batt|bat|terminal|measured|meas|actual|act|pack|zell|zellen)"
 _CURRENT = "(current|curr|cur|strom|stromstärke|courant|corriente|corrente|stroom|电流|電流|전류|ток)"
@@ -68,10 +69,19 @@ _NAMES = {
         "|dpt|epoch|zeitstempel|datumzeit|绝对时间|实际时间",
         "date|datum|日期",
     ],
-    "current": [f"{_CELL}?({_CURRENT}|i){_CELL}?", f"im|(load|applied|avg|average|mean|main){_CURRENT}|iapp"],
+    "current": [
+        f"{_CELL}?{_CURRENT}{_CELL}?|i{_CELL}|{_CELL}i",
+        "i",
+        f"im|(load|applied|avg|average|mean|main){_CURRENT}|iapp",
+    ],
     "charge_current": [f"{_IN}{_CURRENT}|({_CURRENT}|i){_IN}"],
     "discharge_current": [f"{_OUT}{_CURRENT}|({_CURRENT}|i){_OUT}"],
-    "voltage": [f"{_CELL}?({_VOLTAGE}|u|v){_CELL}?|ecell", "eweece", "ewe|vf|vt|vterm", "(e|vol)!"],
+    "voltage": [
+        f"{_CELL}?{_VOLTAGE}{_CELL}?|[uv]{_CELL}|{_CELL}[uv]|ecell",
+        "u|v|eweece",
+        "ewe|vf|vt|vterm",
+        "(e|vol)!",
+    ],
     "power": [f"{_CELL}?(power|leistung|puissance|功率){_CELL}?|power(demand|profile)", "p!"],
     "ambient": [f"(aux)?({_AIR}({_TEMPERATURE}|t)|({_TEMPERATURE}|t){_AIR})\\d*|ambient|tf", f"{_AIR}!"],
     "temperature": [
@@ -138,7 +148,7 @@ def _named(name: str, unit_text: str | None) -> list[Meaning]:
         lost_degree = KINDS[role] == "temperature" and not is_unit(unit_text or "") and name != "t"
         free = role in ("date", "step") and not is_unit(unit_text or "")
         if unit or (not needs_unit and (unit_text is None or free or lost_degree)):
-            found.append(Meaning(role, rank, unit))
+            found.append(Meaning(role, 0 if unit and name in ("i", "u", "v") else rank, unit))
     return found
 
 
@@ -147,6 +157,8 @@ def meanings(heading: str) -> tuple[Meaning, ...]:
     """Everything that a heading may name: usually one thing, or nothing."""
     if len(heading) > 100:
         return ()
+    if mean := re.fullmatch("<(.+)>(.*)", heading.strip()):  # BioLogic's mean yields to the value itself
+        return tuple(each._replace(rank=min(each.rank + 1, BY_UNIT)) for each in meanings(mean[1] + mean[2]))
     name = squash(heading)
     splits = [(squash(before), after) for before, after in _splits(heading)]
     for before, after in splits:
@@ -154,7 +166,7 @@ def meanings(heading: str) -> tuple[Meaning, ...]:
             return tuple(found)
     for role in ("current", "voltage", "power", "time", "counter"):
         if (unit := find_unit(name, KINDS[role])) and name not in ("c", "d", "ns", "na", "std", "min"):
-            return (Meaning(role, 0 if len(name) > 1 or name == "v" else 1, unit),)  # `Amps`, `mV`
+            return (Meaning(role, 0 if len(name) > 2 else 1, unit),)  # `Amps`, `mV`
     if found := _named(name, None):
         return tuple(meaning._replace(unit=_unit_in_name(name, meaning.role)) for meaning in found)
     for length in range(1, min(len(name), 8)):  # `TimeSec`, `CurrentmA`
@@ -195,9 +207,10 @@ def are_own(headings: Sequence[str]) -> bool:
     )
 
 
+BDF = "Battery Data Format"
 # Each of these writes discharge as negative, if it writes a sign at all.
 _MAKERS = {
-    "Battery Data Format": r"\|(test time / s|test_time_second)\|",
+    BDF: r"\|(test time / s|test_time_second)\|",
     "BaSyTec": r"basytec|\|dataset\|.*\|command\|",
     "BioLogic": r"[eb][ct]-lab|\|<?(ewe|ecell)>?/m?v\|",
     "Novonix": r"novonix|\|run time \(h\)\|.*\|potential \(v\)\|",

@@ -107,6 +107,11 @@ class Options:
             for role, rank, unit in claims:
                 if role not in closed:
                     found.setdefault(role, []).append(Column(position, heading, rank, unit))
+        # `T` is a temperature where something else is the time.
+        letter = next((column for column in found.get("time", []) if column.heading.strip() == "T"), None)
+        if letter and len(found["time"]) > 1 and "temperature" not in closed:
+            found["time"].remove(letter)
+            found.setdefault("temperature", []).append(letter)
         for columns in found.values():
             columns.sort(key=lambda column: (column.rank, column.unit is None, column.unit != "s"))
         return found

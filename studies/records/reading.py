@@ -13,19 +13,18 @@ import pandas as pd
 
 from ecmblocks.blocks.errors import DataError, EcmWarning
 from ecmblocks.diagrams.files import FilePath
-from ecmblocks.studies.records.headings import OWN_NAMES, are_own
+from ecmblocks.studies.records.headings import MEASURED, are_own
 from ecmblocks.studies.records.options import Account, Options, counted
 
 Source = FilePath | pd.DataFrame | Mapping[str, Any] | Sequence[FilePath | pd.DataFrame]
 
-_MEASURED = frozenset(OWN_NAMES.values()) - {"bridged"}
 _are_own = lru_cache(maxsize=64)(are_own)
 _log = logging.getLogger(__name__)
 
 
 def _has_own_names(frame: pd.DataFrame) -> bool:
     names = frame.columns.tolist()
-    present = _MEASURED.intersection(names)
+    present = MEASURED.intersection(names)
     if "time_s" not in present or not present & {"current_a", "power_w"} or len(set(names)) < len(names):
         return False
     return present >= {"current_a", "voltage_v"} or _are_own(tuple(map(str, names)))
@@ -52,7 +51,7 @@ def _own_arrays(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[str]]:
     """The checked columns of a frame with the package's names, and which had to be converted to floats."""
     columns, converted = {}, []
     for name, values in zip(frame.columns.tolist(), _raw_columns(frame), strict=True):
-        if name in _MEASURED and not (isinstance(values, np.ndarray) and values.dtype == np.float64):
+        if name in MEASURED and not (isinstance(values, np.ndarray) and values.dtype == np.float64):
             values = _as_floats(name, frame[name])
             converted.append(name)
         columns[name] = np.asarray(values).view()

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from ecmblocks.blocks.errors import DataError
 from ecmblocks.diagrams.files import wide_or_marked_encoding
-from ecmblocks.studies.records import tables
-from ecmblocks.studies.records.options import Account, Options
+from ecmblocks.studies.records import regular, tables
+from ecmblocks.studies.records.headings import MEASURED, are_own, own_name
+from ecmblocks.studies.records.options import Account, Options, counted
 from ecmblocks.studies.records.tables import Layout, Row, Table
 
 _SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", "  ": "space", " ": "space"}
@@ -117,27 +117,6 @@ def _check_width(name: str, rows: Iterator[Row], layout: Layout, separator: str)
         yield row
 
 
-def _regular_columns(body: pa.Buffer, separator: str, width: int, positions: list[int]) -> pa.Table | None:
-    """The wanted columns at compiled speed, or None unless all the rows are equally wide UTF-8."""
-    names = [str(position) for position in range(width)]
-    wanted = [str(position) for position in positions]
-    try:
-        return pyarrow.csv.read_csv(
-            pa.BufferReader(body),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(wanted, pa.string()),
-                include_columns=wanted,
-                include_missing_columns=True,
-                null_values=[""],
-                strings_can_be_null=True,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-
-
 def _clean(name: str, raw: bytes, account: Account) -> bytes:
     """Bytes in an encoding that extends ASCII, with line feeds alone and no NUL."""
     if encoding := wide_or_marked_encoding(raw):
@@ -147,7 +126,7 @@ def _clean(name: str, raw: bytes, account: Account) -> bytes:
     if b"\0" in raw:
         account.note("ignored NUL bytes")
         raw = raw.replace(b"\0", b"")
-    if b"\r" in raw and (b"\n" not in raw or raw.count(b"\r") != raw.count(b"\r\n")):
+    if b"\r" in raw and re.search(rb"\r[^\n]", raw):
         raw = re.sub(rb"\r+\n|\r", b"\n", raw)
     return raw
 
@@ -158,7 +137,7 @@ def read_text(name: str, raw: bytes, options: Options, account: Account) -> Tabl
     end = len(raw) - len(raw[-65536:]) + len(raw[-65536:].rstrip(b"\r\n\x1a"))
     if not end:
         raise DataError(f"{name} is empty.")
-    line_count = raw.count(b"\n", 0, end) + 1
+    line_count = regular.count_lines(raw, end)
     tables.check_size(name, line_count - 1)
     head = raw[: min(end, 2**22)].split(b"\n", tables.MAX_PREAMBLE + 30)[: tables.MAX_PREAMBLE + 30]
     layout, separator, encoding = _locate(name, [line.rstrip(b"\r") for line in head], options)
@@ -180,14 +159,17 @@ def read_text(name: str, raw: bytes, options: Options, account: Account) -> Tabl
     width = max((len(row) for row in tail[:-1]), default=len(layout.headings))
     surplus = width > len(layout.headings) and any(any(row[len(layout.headings) :]) for row in tail)
     if separator.strip(" ") and not layout.indent and not surplus:
-        positions = tables.wanted(layout.headings, options)
+        positions, own = tables.wanted(layout.headings, options), are_own(layout.headings)
+        # An own table's other columns keep their type, which only their text shows.
+        numeric = [at for at in positions if not own or own_name(layout.headings[at]) in MEASURED]
+        plain = regular.plain_positions(tail, numeric)
         body = pa.py_buffer(raw)[start:end]
-        if encoding != "utf-8":
-            body = pa.py_buffer(raw[start:end].decode(encoding, errors="replace").encode())
-        found = _regular_columns(body, separator, width, positions)
-        if found is not None and len(found) == line_count - layout.first:
-            columns = {position: found[str(position)] for position in positions}
+        columns, remarks = regular.regular_columns(body, encoding, separator, width, positions, plain)
+        if columns and len(columns[0]) + len(remarks) == line_count - layout.first:
             numbers = np.arange(layout.first + 1, line_count + 1)
+            if said := [numbers[at] for at, text in remarks.items() if text.replace(separator, "").strip()]:
+                account.note(f"left out {counted(len(said), 'row')} without data, first line {said[0]}")
+            numbers = np.delete(numbers, list(remarks)) if remarks else numbers
             return Table([name], layout.headings, columns, numbers, container, preamble)
     rows = _check_width(name, _rows(lines(start, end), separator), layout, separator)
     return tables.table_of_rows(name, rows, layout, options, container, preamble)

@@ -131,3 +131,21 @@ def test_voltage_that_is_not_recognised_is_not_lost_silently(table):
 def test_bad_options(options, message, table):
     with pytest.raises(DataError, match=message):
         read(table, **options)
+
+
+def test_single_letters(table, truth, agrees):
+    letters = table.set_axis(["t", "I", "V"], axis=1).assign(T=truth.temperature_c)
+    agrees(read(letters[["T", "V", "I", "t"]]), "temperature_c")
+    agrees(read(table.assign(i=table.index)))
+
+
+def test_zero_degrees_is_a_temperature_unless_a_cycler_wrote_it(table):
+    assert read(table.assign(Temp=0.0)).temperature_c.eq(0).all()
+    assert "temperature_c" not in read(table.assign(Temp=0.0, Data_Point=table.index))
+
+
+def test_lines_are_counted_past_remarks(table, saved):
+    lines = table.to_csv(index=False, lineterminator="\n").split("\n")
+    lines[5:5], lines[20] = ["door opened", "", " "], "480.0,-2.4,oops"
+    with pytest.warns(EcmWarning, match="'oops' at line 21"):
+        assert "first line 6" in read(saved("\n".join(lines))).attrs["notes"][0]

@@ -160,3 +160,9 @@ def test_parts_with_different_columns(table, truth, saved):
     with pytest.warns(EcmWarning, match="different columns"):
         frame = read([saved(table[:20], "1.csv"), saved(other, "2.csv")])
     np.testing.assert_array_equal(frame.drop(index=20), truth[["time_s", "current_a", "voltage_v"]])
+
+
+def test_hours_without_a_unit_are_warned_of(table, truth):
+    deep = timed(table, "time", truth.time_s / 3600).assign(**{"Voltage (V)": 5 * truth.voltage_v - 16.6})
+    with pytest.warns(EcmWarning, match="--units time=h"):
+        read(deep)
