@@ -146,7 +146,10 @@ class Signal:
             name, operands = name.replace("greater", "less"), operands[::-1]
         if method != "__call__" or name not in ARITHMETIC:
             raise ModelError(f"numpy.{ufunc.__name__} cannot take a signal.")
-        return apply(name, *operands)
+        return apply(
+            name,
+            *(each.item() if isinstance(each, np.ndarray) and each.size == 1 else each for each in operands),
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return node, (self.op, self.args, self.data)

@@ -111,7 +111,14 @@ class _Loader:
         for name, block in table.get("blocks", {}).items():
             with located(f"blocks.{name}"):
                 existing = diagram.declared().blocks.get(name)
-                (diagram.add if existing is None else diagram.replace)(name, self.block(block, existing))
+                hint = (
+                    f"Or is it one of the inherited blocks? {suggest(name, base.declared().blocks)}"
+                    if base and "type" not in block
+                    else ""
+                )
+                (diagram.add if existing is None else diagram.replace)(
+                    name, self.block(block, existing, hint)
+                )
         self._wire(diagram, table)
         return diagram
 
@@ -131,7 +138,7 @@ class _Loader:
                 diagram.declared().outputs.pop(name, None)
                 diagram.output(name, source)
 
-    def block(self, table: Mapping[str, Any], existing: Block | None = None) -> Block:
+    def block(self, table: Mapping[str, Any], existing: Block | None = None, hint: str = "") -> Block:
         """A new block, or with no `type`, the existing one with changes."""
         if "type" in table:
             kind = block_type(entry(table, "type", str))
@@ -141,9 +148,7 @@ class _Loader:
         if isinstance(existing, Diagram) or table.keys() & {"extends", "pack", "blocks"}:
             return self.diagram(table, existing if isinstance(existing, Diagram) else None)
         if existing is None:
-            misspelt = suggest("type", table).removeprefix("Did you mean ").removesuffix("?")
-            hint = f" Is {misspelt} meant to be it?" if misspelt.startswith("'") else ""
-            raise ModelError(f"A new block needs the key 'type', such as type = \"RCPair\".{hint}")
+            raise ModelError(f'A new block needs a type, such as type = "RCPair". {hint}'.strip())
         return existing.rebuilt(self._arguments(type(existing), table))
 
     def _arguments(self, kind: type[Block], table: Mapping[str, Any]) -> dict[str, Any]:

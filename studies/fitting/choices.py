@@ -11,6 +11,7 @@ from ecmblocks.blocks.errors import ModelError, suggest
 from ecmblocks.blocks.members import Setting
 from ecmblocks.blocks.tables import ENERGY, Arrhenius, Table, Value, slots
 from ecmblocks.diagrams.diagram import Diagram
+from ecmblocks.solvers.dependence import linear_slots
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.fitting.residuals import SOC0, Record, start_slot
 from ecmblocks.studies.fitting.unknowns import Free
@@ -19,7 +20,7 @@ Breakpoints = int | Sequence[float]
 
 # Closer where resistance climbs, near empty.
 DEFAULT_BREAKPOINTS = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
-MOST_UNKNOWNS = 5000
+MOST_UNKNOWNS = 3000
 _NARROWEST_SOC_RANGE = 0.1
 _FIRST_ENERGY = {"ohm": 20_000.0, "s": 0.0}  # J/mol
 _ENERGY_BOUNDS = (-60_000.0, 120_000.0)
@@ -139,4 +140,10 @@ def free_slots(
         raise ModelError(
             f"The fit has {count:,} numbers to find, and can take 1 to {MOST_UNKNOWNS:,}. {advice}"
         )
-    return free
+    # Resistances come first, in case the voltage is linear in either of two parameters but not in both.
+    candidates = sorted(
+        (slot for slot in free if slot in equations.values), key=lambda slot: free[slot].unit != "ohm"
+    )
+    return free | {
+        slot: replace(free[slot], linear=True) for slot in linear_slots(equations, ["voltage"], candidates)
+    }

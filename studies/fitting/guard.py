@@ -1,133 +1,97 @@
-"""The guard against overfitting: penalties whose strengths are chosen on held-out stretches of the records.
-
-shape   a table should change little from one breakpoint to the next
-shift   OCV and M should stay near the slow test's, and depart from them smoothly
-"""
+"""The guard against overfitting: weights, and the strengths of penalties, from the fitted records alone."""
 
 from collections.abc import Collection, Mapping
-from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
-from ecmblocks.blocks.tables import Array, Table
-from ecmblocks.studies.fitting.least_squares import Penalty, normal_equations, solve_symmetric
+from ecmblocks.blocks.tables import Array
+from ecmblocks.studies.fitting.least_squares import dense, solve_symmetric
+from ecmblocks.studies.fitting.penalties import Penalties, Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
-from ecmblocks.studies.fitting.unknowns import Unknowns
 
-MEASURED_ROLES = ("ocv", "hysteresis")
-LIGHT = {"shape": 1e-3, "shift": 1e-2}
-MODERATE = {"shape": 0.03, "shift": 1.0}
-STRENGTHS = {"shape": 10.0 ** np.arange(-3, 2.1, 0.5), "shift": 10.0 ** np.arange(-2, 3.1, 0.5)}
-STRETCHES = 20
-SHIFT_SIZE = 0.02  # V
-SHIFT_LENGTH = 0.1  # of SOC
-TEMPERATURE_SPAN = 100.0  # K: counts as much as the whole range of SOC
-ANCHOR = 1e-6
-TOLERANCE = 0.5
+LIGHT = {"shape": 1e-4, "shift": 1e-2}
+MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 0.5, "rate": 0.1}
+# Held-out stretches have the same kind of load as the rest, and say nothing of other loads. So they may
+# strengthen a penalty freely, but weaken it only so far.
+_CANDIDATES = {"shift": (0.3, 1.0, 3.0, 10.0, 100.0), "shape": (0.001, 0.003, 0.01, 0.03, 0.1, 1.0, 100.0)}
+_STRETCHES = 20
+_WINDOW = 0.1  # capacities of charge moved
 
 
-def penalties(unknowns: Unknowns, vector: Array) -> dict[str, Penalty]:
-    """Each of about the size of one, for a change that would be notable."""
-    select, scales = sparse.eye_array(unknowns.size, format="csr"), unknowns.scales(vector)
-    empty = select[:0]
-    shape, shift = [empty], [empty]
-    for slot, free in unknowns.free.items():
-        own = select[unknowns.places[slot]]
-        if free.role in MEASURED_ROLES:
-            size, slope = _integrals(free.value)
-            shift += [size @ own / SHIFT_SIZE, slope @ own * (SHIFT_LENGTH / SHIFT_SIZE)]
-        else:
-            shape.append(_integrals(free.value)[1] @ own / scales[unknowns.places[slot]][0])
-    matrices = {"shape": sparse.vstack(shape, format="csr"), "shift": sparse.vstack(shift, format="csr")}
-    # The anchor is far too weak to move what the data determines. It gives the rest one answer.
-    anchor = sparse.diags_array(1 / scales, format="csr")
-    return {
-        "shape": Penalty(matrices["shape"], np.zeros(matrices["shape"].shape[0])),
-        "shift": Penalty(matrices["shift"], matrices["shift"] @ unknowns.first),
-        "anchor": Penalty(anchor, anchor @ vector),
-    }
+def model_error(residuals: Residuals, vector: Array) -> float:
+    """The mean square of the error that lasts from one point to the next, which leaves out white noise."""
+    errors = residuals(vector)
+    return max(float(errors[1:] @ errors[:-1]), float(errors @ errors) / len(errors), 1e-8)
 
 
-def _integrals(value: float | Table) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Matrices A with |A v|^2 the table's mean square, and its mean square slope."""
-    if not isinstance(value, Table):
-        return sparse.csr_array([[1.0]]), sparse.csr_array((0, 1))
-    means, slopes = [], []
-    for name, points in value.axes.items():
-        span = {"soc": 1.0, "temperature": TEMPERATURE_SPAN}.get(name, np.ptp(points))
-        widths = np.gradient(points)
-        means.append(np.diag(np.sqrt(widths / widths.sum())))
-        slopes.append(
-            np.diff(np.eye(len(points)), axis=0) * (span / np.sqrt(np.diff(points) * np.ptp(points)))[:, None]
-        )
+def balance(residuals: Residuals, vector: Array) -> None:
+    """Weigh the rows by how well the model describes those around them.
 
-    def product(factors: list[Array]) -> sparse.csr_array:
-        return sparse.csr_array(reduce(sparse.kron, map(sparse.csr_array, factors)))
-
-    along = [product([*means[:axis], slope, *means[axis + 1 :]]) for axis, slope in enumerate(slopes)]
-    return product(means), sparse.vstack(along, format="csr")
-
-
-def combined(parts: Mapping[str, Penalty], strengths: Mapping[str, float], mean_square: float) -> Penalty:
-    """A strength is relative to the fit's own error, so that clean data is barely penalised."""
-    factors = {name: np.sqrt(strengths.get(name, ANCHOR) * mean_square) for name in parts}
-    return Penalty(
-        sparse.vstack([factors[name] * part.matrix for name, part in parts.items()], format="csr"),
-        np.concatenate([factors[name] * part.centre for name, part in parts.items()]),
-    )
+    Otherwise the stretch that it describes worst, usually near empty, decides every time constant.
+    """
+    squares = (residuals.plain_weights * (residuals.predict(vector) - residuals.targets)) ** 2
+    rows = residuals.counts / residuals.counts.sum()
+    local, first = [], 0
+    for k, _ in residuals.parts:
+        moved = residuals.records[k].points.throughput
+        own = slice(first, first := first + len(moved))
+        low, high = np.searchsorted(moved, [moved - _WINDOW / 2, moved + _WINDOW / 2])
+        total, count = (np.append(0, np.cumsum(each[own])) for each in (squares, rows))
+        local.append((total[high] - total[low]) / np.maximum(count[high] - count[low], 1e-12))
+    variance = np.concatenate(local)
+    order = np.argsort(variance)
+    median = variance[order][np.searchsorted(np.cumsum(rows[order]), 0.5)]
+    factor = 1 / (variance + median + 1e-12)
+    residuals.weights = residuals.plain_weights * np.sqrt(factor / (factor @ rows))
 
 
 class HeldOut:
     """The fit, linearised about a solution, and solved again without each stretch of the records in turn."""
 
-    def __init__(
-        self, residuals: Residuals, vector: Array, slots: Collection[str], *, hold_bounds: bool = True
-    ) -> None:
-        unknowns = residuals.unknowns
-        margin = 1e-5 * unknowns.scales(vector)
-        self.on_bound = unknowns.mask(list(slots)) & (
-            (vector - unknowns.lower < margin) | (unknowns.upper - vector < margin)
-        )
-        self.moving, self.vector = unknowns.mask(list(slots)) & ~(self.on_bound & hold_bounds), vector
-        matrix, errors = residuals.jacobian(vector, slots)[:, self.moving], residuals(vector)
-        # Each stretch is the same part of every record, and so about the same SOC in tests that are alike.
-        shares = [
-            np.cumsum(np.bincount(residuals.records[k].points.owners)) / len(residuals.records[k].time)
-            for k, _ in residuals.parts
-        ]
-        stretch = np.ceil(residuals.spread(shares) * STRETCHES - 1e-9)
-        self.stretches = [(matrix[stretch == k], errors[stretch == k]) for k in np.unique(stretch)]
-        self.hessian, self.gradient = normal_equations(matrix, errors)
+    def __init__(self, residuals: Residuals, vector: Array, moving: Array, slots: Collection[str]) -> None:
+        self.vector, self.moving = vector, moving
+        matrix, errors = residuals.jacobian(vector, slots)[:, moving], residuals(vector)
+        # A stretch is the same part of every record, and so about the same SOC in tests that are alike.
+        records = [residuals.records[k] for k, _ in residuals.parts]
+        shares = [np.cumsum(np.bincount(record.points.owners)) / len(record.time) for record in records]
+        stretch = np.ceil(residuals.spread(shares) * _STRETCHES - 1e-9)
+        self._stretches = [(matrix[stretch == k], errors[stretch == k]) for k in np.unique(stretch)]
+        self._parts = [(rows.T @ rows, own @ rows) for rows, own in self._stretches]
+        self._hessian, self._gradient = dense(matrix.T @ matrix), errors @ matrix
         self.mean_square = float(errors @ errors)
 
-    def curvature(self, penalty: Penalty) -> tuple[Array, Array]:
-        return normal_equations(penalty.matrix[:, self.moving], penalty(self.vector))
+    def curvatures(self, penalty: Penalty) -> tuple[Array, Array]:
+        """Of the error, and of the penalty."""
+        return self._hessian, penalty.normal_equations(self.vector)[0][np.ix_(self.moving, self.moving)]
 
     def steps(self, penalty: Penalty) -> Array:
         """How the unknowns move when each stretch is left out."""
-        hessian, gradient = self.curvature(penalty)
-        hessian, gradient = hessian + self.hessian, gradient + self.gradient
-        left_out = (normal_equations(*stretch) for stretch in self.stretches)
-        return np.array([-solve_symmetric(hessian - own, gradient - pull) for own, pull in left_out])
+        hessian = sum(self.curvatures(penalty))
+        gradient = self._gradient + penalty.normal_equations(self.vector)[1][self.moving]
+        return np.array(
+            [-solve_symmetric(hessian - dense(own), gradient - pull) for own, pull in self._parts]
+        )
 
     def errors(self, penalty: Penalty) -> Array:
         """The square error on each stretch, when the fit has not seen it."""
-        pairs = zip(self.stretches, self.steps(penalty), strict=True)
-        return np.array([np.sum((errors + matrix @ step) ** 2) for (matrix, errors), step in pairs])
+        pairs = zip(self._stretches, self.steps(penalty), strict=True)
+        return np.array([np.sum((errors + rows @ step) ** 2) for (rows, errors), step in pairs])
 
 
-def choose_strengths(held_out: HeldOut, parts: Mapping[str, Penalty]) -> dict[str, float]:
+def choose_strengths(
+    residuals: Residuals, penalties: Penalties, vector: Array, slots: Collection[str]
+) -> Mapping[str, float]:
     """For each penalty in turn, the strongest that predicts held-out stretches about as well as the best."""
-    strengths = dict(MODERATE)
-    for name in ("shift", "shape"):
-        if not parts[name].matrix[:, held_out.moving].nnz:
-            continue
-        trials = [strengths | {name: strength} for strength in STRENGTHS[name]]
-        scores = np.log(
-            [held_out.errors(combined(parts, trial, held_out.mean_square)) + 1e-30 for trial in trials]
-        )
+    unknowns, strengths = residuals.unknowns, dict(MODERATE)
+    moving = unknowns.mask(slots) & ~unknowns.on_bound(vector)
+    kinds = [kind for kind in _CANDIDATES if kind in penalties and moving.any()]
+    if not kinds:
+        return strengths
+    held_out, size = HeldOut(residuals, vector, moving, slots), model_error(residuals, vector)
+    for kind in kinds:
+        trials = [penalties.at(strengths | {kind: strength}, size) for strength in _CANDIDATES[kind]]
+        scores = np.log([held_out.errors(trial) + 1e-30 for trial in trials])
         excess = scores - scores[np.argmin(scores.mean(axis=1))]
-        as_good = excess.mean(axis=1) <= TOLERANCE * excess.std(axis=1) / np.sqrt(excess.shape[1])
-        strengths[name] = float(STRENGTHS[name][np.flatnonzero(as_good)[-1]])
+        standard_error = excess.std(axis=1) / np.sqrt(excess.shape[1])
+        strengths[kind] = _CANDIDATES[kind][np.flatnonzero(excess.mean(axis=1) <= standard_error / 2)[-1]]
     return strengths

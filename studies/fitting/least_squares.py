@@ -1,33 +1,22 @@
 """Bounded least squares on the simulator: the linear fit, and the refinement from which IPOPT starts."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from ecmblocks.blocks.tables import Array
+from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """Adds |matrix @ vector - centre|^2 to the mean square error, in mV^2."""
-
-    matrix: sparse.csr_array
-    centre: Array
-
-    def __call__(self, vector: Array) -> Array:
-        return self.matrix @ vector - self.centre
 
 
 def cost(residuals: Residuals, penalty: Penalty, vector: Array) -> float:
     return float(np.sum(residuals(vector) ** 2) + np.sum(penalty(vector) ** 2))
 
 
-def normal_equations(matrix: sparse.csr_array, errors: Array) -> tuple[Array, Array]:
-    """Half the Hessian and half the gradient of |errors + matrix @ step|^2."""
-    return (matrix.T @ matrix).toarray(), matrix.T @ errors
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def solve_symmetric(hessian: Array, right: Array) -> Array:
@@ -74,11 +63,12 @@ def descend(
 ) -> Array:
     """Levenberg-Marquardt over these slots. One step is exact where the outputs are linear in them."""
     unknowns = residuals.unknowns
-    moving, damping = unknowns.mask(list(slots)), 0.0
+    moving, damping = unknowns.mask(slots), 0.0
     best = cost(residuals, penalty, vector)
     for _ in range(steps if moving.any() else 0):
-        matrix = sparse.vstack([residuals.jacobian(vector, slots), penalty.matrix], format="csr")[:, moving]
-        hessian, gradient = normal_equations(matrix, np.append(residuals(vector), penalty(vector)))
+        matrix, (hessian, gradient) = residuals.jacobian(vector, slots), penalty.normal_equations(vector)
+        hessian = (hessian + dense(matrix.T @ matrix))[np.ix_(moving, moving)]
+        gradient = (gradient + residuals(vector) @ matrix)[moving]
         room = (unknowns.lower - vector)[moving], (unknowns.upper - vector)[moving]
         restraint = np.diag(best / unknowns.scales(vector)[moving] ** 2)
         for _ in range(12):

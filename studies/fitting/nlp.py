@@ -11,7 +11,8 @@ from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.nlp import ipopt
 from ecmblocks.solvers.nlp.expressions import objects
 from ecmblocks.solvers.nlp.transcription import Transcription
-from ecmblocks.studies.fitting.least_squares import Penalty, cost
+from ecmblocks.studies.fitting.least_squares import cost
+from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
 # The start is near the optimum, so IPOPT must not be pushed far inside the bounds.
@@ -96,7 +97,9 @@ class Nlp:
         squares: list[Any] = list(
             residuals.weights[used] ** 2 / self._size * (outputs[used] - residuals.targets[used]) ** 2
         )
-        products = matrix.data * self._terms[matrix.indices]
+        products = (
+            matrix.data * residuals.unknowns.levels(self._terms, np.frompyfunc(pyo.log, 1, 1))[matrix.indices]
+        )
         for first, last, centre in zip(
             matrix.indptr, matrix.indptr[1:], self.penalty.centre.tolist(), strict=False
         ):

@@ -21,6 +21,7 @@ _SLOW_INPUTS = ("temperature", "ambient")
 class Points:
     dt: Array
     inputs: dict[str, Array]
+    throughput: Array  # the charge moved so far, either way, in capacities
     rows: NDArray[np.intp]  # the row at which each point stands
     owners: NDArray[np.intp]  # the point that stands for each row
 
@@ -29,8 +30,13 @@ class Points:
         return np.bincount(self.owners, values, len(self.rows))
 
 
-def every_row(time: Array, inputs: Mapping[str, Array], timing: str) -> Points:
-    return Points(intervals(time, timing), dict(inputs), np.arange(len(time)), np.arange(len(time)))
+def every_row(time: Array, inputs: Mapping[str, Array], capacity: float, timing: str) -> Points:
+    dt, rows = intervals(time, timing), np.arange(len(time))
+    return Points(dt, dict(inputs), _throughput(inputs["current"], dt, capacity), rows, rows)
+
+
+def _throughput(current: Array, dt: Array, capacity: float) -> Array:
+    return np.cumsum(np.abs(current) * dt) / (3600 * capacity)
 
 
 def merged(time: Array, inputs: Mapping[str, Array], capacity: float, timing: str) -> Points:
@@ -44,8 +50,13 @@ def merged(time: Array, inputs: Mapping[str, Array], capacity: float, timing: st
     stretch = np.cumsum(begins) - 1
     age = time - time[np.maximum(np.flatnonzero(begins) - (timing == "cycler"), 0)][stretch]
     doublings = np.floor(_POINTS_PER_DOUBLING * np.log2(np.maximum(age / _FINEST, 1.0001)))
-    throughput = np.floor(np.cumsum(np.abs(current) * dt) / (3600 * capacity * _SOC_PER_POINT))
-    kept = begins | np.append(begins[1:], True) | _changes(doublings) | _changes(throughput)
+    throughput = _throughput(current, dt, capacity)
+    kept = (
+        begins
+        | np.append(begins[1:], True)
+        | _changes(doublings)
+        | _changes(np.floor(throughput / _SOC_PER_POINT))
+    )
     rows = np.flatnonzero(kept)
 
     covers = np.append(0, rows[:-1] + 1) if timing == "cycler" else rows
@@ -55,7 +66,7 @@ def merged(time: Array, inputs: Mapping[str, Array], capacity: float, timing: st
     later = np.cumsum(kept) - kept
     nearer_earlier = ~kept & (time - time[rows[later - 1]] < time[rows[later]] - time)
     at_points = {name: values[rows] for name, values in inputs.items()}
-    return Points(lengths, at_points | {"current": mean}, rows, later - nearer_earlier)
+    return Points(lengths, at_points | {"current": mean}, throughput[rows], rows, later - nearer_earlier)
 
 
 def _changes(values: Array) -> NDArray[np.bool_]:

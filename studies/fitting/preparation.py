@@ -68,9 +68,7 @@ def prepare(
         start = (
             infer_soc(equations, inputs, measured["voltage"], name) if start is None else checked_soc(start)
         )
-        points = (
-            every_row(time, inputs, timing) if counts_rows else merged(time, inputs, capacity(model), timing)
-        )
+        points = (every_row if counts_rows else merged)(time, inputs, capacity(model), timing)
         records.append(Record(name, frame, time, inputs, measured, start, points))
     _check_excitation(records, capacity(model), timing)
     if (count := sum(len(record.points.dt) for record in records)) > MOST_POINTS:

@@ -18,7 +18,7 @@ from ecmblocks.solvers.row import check_timing
 from ecmblocks.solvers.simulator import intervals
 from ecmblocks.studies.estimation.model_error import describe_error
 from ecmblocks.studies.fitting import choices, equilibrium, preparation, provenance, search
-from ecmblocks.studies.fitting.guard import MEASURED_ROLES
+from ecmblocks.studies.fitting.penalties import MEASURED_ROLES
 from ecmblocks.studies.fitting.residuals import Residuals
 from ecmblocks.studies.fitting.slow_test import increasing, slow_test
 from ecmblocks.studies.fitting.temperatures import levels, temperature_of
@@ -90,7 +90,7 @@ class FitProblem:
         self._slow, frames = preparation.read_all(ocv, "slow test"), preparation.read_all(data, "record")
         if not frames:
             raise DataError("A fit needs data: a pulse test or a drive cycle.")
-        test = slow_test(self._slow, timing) if self._slow else None
+        test = slow_test(self._slow, timing, curved=guard) if self._slow else None
         if test:
             log.info(
                 "slow test: %.4f Ah, OCV %.3f to %.3f V",
@@ -196,7 +196,7 @@ class FitProblem:
             **how,
             "timing": self._timing,
             "slow_test": [frame.attrs["source"] for frame in self._slow],
-            **({"guard": found.strengths} if self._guard else {}),
+            **({"guard": dict(found.strengths)} if self._guard else {}),
             **provenance.errors(residuals.records, residuals.replay(vector), soc0s),
             **provenance.trust(unknowns, uncertainty(residuals, found.penalty, vector, found.slots)),
         }

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from ecmblocks.blocks.equations import Equations
-from ecmblocks.blocks.tables import Array
+from ecmblocks.blocks.tables import Array, Table
 from ecmblocks.solvers.dependence import direct_sensitivities, direct_slots
 from ecmblocks.solvers.row import unsplit
 from ecmblocks.solvers.simulator import Run, Simulator, simulator
@@ -49,7 +49,8 @@ class Residuals:
         self._coarse = simulator(
             unsplit(equations), [*outputs, *equations.states, *equations.unknowns], timing
         )
-        self._direct = direct_slots(equations) & unknowns.free.keys()
+        tables = {slot for slot, free in unknowns.free.items() if isinstance(free.value, Table)}
+        self._direct_tables = direct_slots(equations) & tables
         rows = sum(np.count_nonzero(~np.isnan(record.measured["voltage"])) for record in records)
         self.counts = np.concatenate(
             [records[k].points.totals(~np.isnan(records[k].measured[o])) for k, o in self.parts]
@@ -57,6 +58,7 @@ class Residuals:
         self.weights = np.sqrt(self.counts / rows) / self.spread(
             [ERROR_UNITS[output] for _, output in self.parts]
         )
+        self.plain_weights = self.weights
         self.targets = np.zeros(len(self.weights))
 
     def spread(self, values: Sequence[Any]) -> Array:
@@ -98,37 +100,38 @@ class Residuals:
     def __call__(self, vector: Array) -> Array:
         return self.weights * (self.predict(vector) - self.targets)
 
-    def jacobian(self, vector: Array, slots: Collection[str] | None = None) -> sparse.csr_array:
-        """Exact and sparse for parameters that act only on the present row; by differences for the rest."""
-        slots = self.unknowns.free.keys() if slots is None else slots
-        runs, places = self._runs(vector), self.unknowns.places
-        base, steps = self._joined(runs), 1e-6 * self.unknowns.scales(vector)
-        values = {**self.equations.values, **self.unknowns.values(vector)}
-        entries: list[Any] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-        first = 0
+    def jacobian(self, vector: Array, slots: Collection[str]) -> Any:
+        """By differences, except for tables that act only on the present row: those are exact, and sparse."""
+        runs, unknowns = self._runs(vector), self.unknowns
+        base, steps = self._joined(runs), 1e-6 * unknowns.scales(vector)
+        steps[vector + steps > unknowns.upper] *= -1
+        tables = self._direct_tables.intersection(slots)
+        columns = np.flatnonzero(unknowns.mask(set(slots) - tables))
+        slopes = np.zeros((len(columns), len(base)))
+        for slope, column in zip(slopes, columns, strict=True):
+            moved = vector.copy()
+            moved[column] += steps[column]
+            slope += self.weights * np.nan_to_num(self.predict(moved) - base) / steps[column]
+        if not self._direct_tables:
+            matrix = np.zeros((len(base), len(vector)))
+            matrix[:, columns] = slopes.T
+            return matrix
+        which, rows = np.nonzero(slopes)
+        entries: list[Any] = [(slopes[which, rows], rows, columns[which])]
+        values, first = {**self.equations.values, **unknowns.values(vector)}, 0
         for k, output in self.parts:
             points = self.records[k].points
             rows, first = first + np.arange(len(points.dt)), first + len(points.dt)
-            at, wanted = points.inputs | runs[k].signals, self._direct & set(slots)
-            for slot, place, slope in direct_sensitivities(self.equations.wires[output], wanted, at, values):
-                entries.append(np.broadcast_arrays(rows, places[slot].start + place, slope))
-        for column in np.flatnonzero(
-            self.unknowns.mask([slot for slot in slots if slot not in self._direct])
-        ):
-            moved = vector.copy()
-            step = (
-                steps[column]
-                if vector[column] + steps[column] <= self.unknowns.upper[column]
-                else -steps[column]
-            )
-            moved[column] += step
-            slope = np.nan_to_num(self.predict(moved) - base) / step
-            rows = np.flatnonzero(slope)
-            entries.append((rows, np.full(len(rows), column), slope[rows]))
-        rows, columns, slopes = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array(
-            (self.weights[rows] * slopes, (rows, columns)), shape=(len(base), len(vector))
-        )
+            at = points.inputs | runs[k].signals
+            for slot, place, slope in direct_sensitivities(self.equations.wires[output], tables, at, values):
+                entries.append(
+                    (
+                        self.weights[rows] * slope,
+                        *np.broadcast_arrays(rows, unknowns.places[slot].start + place),
+                    )
+                )
+        data, *indices = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((data, indices), shape=(len(base), len(vector)))
 
     def _start(self, runner: Simulator, vector: Array, k: int) -> tuple[Array, Array]:
         slots, soc0, initial = self.arguments(self.unknowns.values(vector), k)

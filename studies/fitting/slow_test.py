@@ -37,11 +37,11 @@ class _Branch:
     current: float  # zero for rested points
     follows_discharge: bool = True
 
-    def on_breakpoints(self, soc: Array) -> Array:
+    def on_breakpoints(self, soc: Array, curved: bool) -> Array:
         """The voltage at each breakpoint, given the SOC of each point. NaN beyond the points."""
         order = np.argsort(soc)
         soc, voltage = soc[order], self.voltage[order]
-        if self.current:
+        if self.current or not curved:
             values = np.interp(BREAKPOINTS, soc, voltage)
         else:  # straight lines between rested points would cut the corner of the knee
             from scipy.interpolate import PchipInterpolator
@@ -50,8 +50,11 @@ class _Branch:
         return np.where((soc[0] - 0.003 <= BREAKPOINTS) & (soc[-1] + 0.003 >= BREAKPOINTS), values, np.nan)
 
 
-def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler") -> SlowTest:
-    """From one file or two at each temperature. SOC counts down from full against the capacity nearest 25 degC."""
+def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler", *, curved: bool = True) -> SlowTest:
+    """From one file or two at each temperature. SOC counts down from full against the capacity nearest 25 degC.
+
+    Rested points are joined by a smooth curve, or if not `curved`, by straight lines as in the paper.
+    """
     temperatures = [temperature_of(record) for record in records]
     found = levels(temperatures)
     if len(found) > 1 and None in temperatures:
@@ -68,7 +71,7 @@ def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler") -> SlowTe
     pairs = [_branches(group, timing) for group in groups]
     reference = int(np.argmin(np.abs(np.array(found or [REFERENCE]) - REFERENCE)))
     capacity = pairs[reference][0].span
-    curves = [_curves(*pair, capacity) for pair in pairs]
+    curves = [_curves(*pair, capacity, curved) for pair in pairs]
     ocv, gap = [], []
     for falling, half_gap in curves:
         gap.append(_filled(half_gap, like=np.zeros(len(BREAKPOINTS))))
@@ -94,15 +97,15 @@ def increasing(values: Array) -> Array:
     return isotonic_regression(values).x
 
 
-def _curves(discharge: _Branch, charge: _Branch | None, capacity: float) -> tuple[Array, Array]:
+def _curves(discharge: _Branch, charge: _Branch | None, capacity: float, curved: bool) -> tuple[Array, Array]:
     """The discharge voltage, and half the gap up to the charge voltage."""
-    falling = discharge.on_breakpoints(1 - discharge.charge / capacity)
+    falling = discharge.on_breakpoints(1 - discharge.charge / capacity, curved)
     if charge is None:
         return falling, np.zeros(len(BREAKPOINTS))
     # A charge may stop short of full. One that counts more than the discharge has lost charge, or has an offset.
     moved = charge.charge * min(1, discharge.span / charge.span) / capacity
     soc = 1 - discharge.span / capacity + moved if charge.follows_discharge else 1 - moved.max() + moved
-    rising = charge.on_breakpoints(soc)
+    rising = charge.on_breakpoints(soc, curved)
     if np.nanmedian(rising - falling) < -0.005 * np.nanmax(falling):
         raise DataError(
             f"The charge in {charge.source} lies below the discharge in {discharge.source}. "

@@ -6,7 +6,8 @@ import numpy as np
 
 from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting.guard import HeldOut
-from ecmblocks.studies.fitting.least_squares import Penalty, solve_symmetric
+from ecmblocks.studies.fitting.least_squares import solve_symmetric
+from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
 _UNDETERMINED = 0.5  # a standard deviation, as a fraction of the value
@@ -24,10 +25,10 @@ def uncertainty(residuals: Residuals, penalty: Penalty, vector: Array, slots: li
     It cannot see what only the penalties decide, so their share of the posterior variance is added.
     """
     unknowns = residuals.unknowns
-    held_out = HeldOut(residuals, vector, slots, hold_bounds=False)
-    steps, prior = held_out.steps(penalty), held_out.curvature(penalty)[0]
+    held_out = HeldOut(residuals, vector, unknowns.mask(slots), slots)
+    steps, (evidence, prior) = held_out.steps(penalty), held_out.curvatures(penalty)
     count = len(steps)
-    inverse = solve_symmetric(held_out.hessian + prior, np.eye(len(prior)))
+    inverse = solve_symmetric(evidence + prior, np.eye(len(prior)))
     variance = (count - 1) * steps.var(axis=0) + held_out.mean_square / count * np.sum(
         inverse @ prior * inverse, axis=1
     )
@@ -39,4 +40,4 @@ def uncertainty(residuals: Residuals, penalty: Penalty, vector: Array, slots: li
     def by_slot(values: Array) -> dict[str, Array]:
         return {slot: values[unknowns.places[slot]] for slot in slots}
 
-    return Uncertainty(by_slot(std), by_slot(held_out.on_bound), by_slot(undetermined))
+    return Uncertainty(by_slot(std), by_slot(unknowns.on_bound(vector)), by_slot(undetermined))

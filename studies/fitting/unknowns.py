@@ -1,7 +1,8 @@
 """What a fit searches for, as one vector."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,12 @@ class Free:
     bounds: Bounds
     unit: str | None = None
     role: str | None = None
+    linear: bool = False  # whether the voltage is linear in it, and in the others so marked
+
+    @property
+    def logarithmic(self) -> bool:
+        """A time constant or a rate, for which twice as large is as big a change as half as large."""
+        return not self.linear and self.role is None and self.bounds[0] >= 0 and flat(self.value).min() > 0
 
 
 class Unknowns:
@@ -31,6 +38,19 @@ class Unknowns:
             for side in (0, 1)
         )
         self.first = np.clip(np.concatenate([[], *parts]), self.lower, self.upper)
+        self._logged = self.mask([slot for slot, each in free.items() if each.logarithmic])
+        self._offsets = 1e-3 * self.first[self._logged]  # keeps the logarithm finite on a bound of zero
+
+    def levels(self, vector: Any, log: Callable[[Any], Any] = np.log) -> Any:
+        """What penalties act on: each unknown, or its logarithm."""
+        levels = vector.copy()
+        levels[self._logged] = log(vector[self._logged] + self._offsets)
+        return levels
+
+    def level_slopes(self, vector: Array) -> Array:
+        slopes = np.ones(self.size)
+        slopes[self._logged] = 1 / (vector[self._logged] + self._offsets)
+        return slopes
 
     def values(self, vector: Array) -> dict[str, Array]:
         return {slot: vector[place] for slot, place in self.places.items()}
@@ -51,7 +71,11 @@ class Unknowns:
             if free.role == "ocv" and isinstance(free.value, Table) and "soc" in free.value.axes
         }
 
-    def mask(self, slots: list[str]) -> Array:
+    def on_bound(self, vector: Array) -> Array:
+        margin = 1e-4 * self.scales(vector)
+        return (vector - self.lower < margin) | (self.upper - vector < margin)
+
+    def mask(self, slots: Iterable[str]) -> Array:
         chosen = np.zeros(self.size, dtype=bool)
         for slot in slots:
             chosen[self.places[slot]] = True
