@@ -37,7 +37,7 @@ def jumping(points: int) -> pd.DataFrame:
 
 def fit_in_this_process(points: int) -> None:
     """Prints the cost of the fit alone, beyond that of the imports and of a small fit before it."""
-    options = {"soc0": SOC0, "guard": False, "breakpoints": 11}
+    options = {"soc0": SOC0, "guard": False, "breakpoints": {"*.r": 11, "*.tau": 11}}
     ecmblocks.fit(first_guess(), jumping(FEWER_POINTS)[:100], **options | {"breakpoints": 1})
     data, before = jumping(points), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     seconds, fitted = timed(lambda: ecmblocks.fit(first_guess(), data, **options), 1)

@@ -1,11 +1,12 @@
 """One hour at 1 Hz beside PyBaMM, thevenin and PathSim.
 
-Each peer is built beforehand and tried at several settings, and its fastest that is right to 1 mV RMS counts.
+Each peer is built beforehand and tried at settings of rising cost. The first that is right to 1 mV RMS counts.
 Their solvers take the current as linear between rows, which suits them better than our staircase, so what is
 right for them is our answer to that same current.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,27 +18,33 @@ import thevenin
 
 import ecmblocks
 from comparisons.measuring import Row, duration, timed
-from comparisons.workloads import SOC0, drive_cycle, exported, in_voltage_form, tabled_cell
+from comparisons.workloads import SOC0, exported, in_voltage_form, tabled_cell
 from ecmblocks import Diagram
 
 Settings = Iterator[tuple[str, Callable[[], np.ndarray]]]
 AGREEMENT = 1e-3
 
 
-def in_pybamm(cell: Diagram, time: np.ndarray, current: np.ndarray) -> Settings:
+def in_pybamm(cell: Diagram, time: np.ndarray, current: np.ndarray, loosened: bool = False) -> Settings:
     module = exported(cell, "pybamm")
     values = module["get_parameter_values"](SOC0)
     values["Current function [A]"] = pybamm.Interpolant(time, current, pybamm.t)
-    for tolerance in (1e-2, 1e-3, 3e-4, 1e-4, 1e-5):
+    for tolerance in (1e-2, 1e-3, 3e-4, 1e-4) if loosened else (None,):
+        tolerances = {"rtol": tolerance, "atol": tolerance} if tolerance else {}
         solver = pybamm.IDAKLUSolver(
-            tolerance, tolerance, output_variables=["Voltage [V]"], options={"compile": True}
+            output_variables=["Voltage [V]"], options={"compile": True}, **tolerances
         )
         simulation = pybamm.Simulation(module["get_model"](), parameter_values=values, solver=solver)
 
         def run(simulation: pybamm.Simulation = simulation) -> np.ndarray:
             return simulation.solve(time[[0, -1]], t_interp=time)["Voltage [V]"].entries
 
-        yield f"compiled IDAKLU, tolerance {tolerance:g}", run
+        yield (
+            f"compiled, tolerances loosened to {tolerance:g}"
+            if tolerance
+            else "compiled, its own tolerances",
+            run,
+        )
 
 
 def in_thevenin(cell: Diagram, time: np.ndarray, current: np.ndarray) -> Settings:
@@ -98,33 +105,30 @@ def for_linear_current(cell: Diagram, time: np.ndarray, current: np.ndarray, par
     return ecmblocks.simulate(cell, demand, soc0=SOC0)["voltage_v"].to_numpy()[::parts]
 
 
-def beside(peer: str, model: str, cycle: pd.DataFrame, kind: str, target: int | None) -> Row:
-    cell = in_voltage_form(tabled_cell(model))
-    time, current = (cycle[name].to_numpy() for name in ("time_s", "current_a"))
-    ours, _ = timed(lambda: ecmblocks.simulate(cell, cycle, soc0=SOC0), 1000)
-    expected, trials = for_linear_current(cell, time, current), []
-    settings = {"PyBaMM": in_pybamm, "thevenin": in_thevenin, "PathSim": in_pathsim}[peer]
-    for setting, run in settings(cell, time, current):
-        seconds, voltage = timed(run, 20 if peer == "PyBaMM" else 2)
-        gap = np.sqrt(np.mean((voltage - expected) ** 2)) if len(voltage) == len(time) else np.inf
-        trials.append((not gap < AGREEMENT, seconds, gap, setting))
-        if gap < AGREEMENT and peer != "PyBaMM":  # their settings come in order of cost
-            break
-    disagrees, theirs, gap, setting = min(trials)
-    return Row(
-        f"Simulate `{model}` with tables, 1 h of {kind} at 1 Hz",
-        duration(ours),
-        f"{peer} ({setting}): {duration(theirs)}",
-        f"{theirs / ours:,.0f} times faster; {1e3 * gap:.2f} mV RMS apart",
-        f"{target} times" if target else "",
-        theirs >= target * ours and not disagrees if target else None,
-    )
-
-
 def compare() -> Iterator[Row]:
     driving = ecmblocks.simulate("ecm", protocol="Drive wltp-like for 1 hour using 60% SOC", soc0=SOC0)
     cycle = driving[["time_s", "current_a"]]
-    for peer, model in [("PyBaMM", "ecm"), ("thevenin", "ecmh"), ("PathSim", "ecmh")]:
-        yield beside(peer, model, cycle, "driving", 100)
-    # A solver that chooses its own steps gains from a gentler current, and we do not.
-    yield beside("PyBaMM", "ecm", drive_cycle(hours=1, rate=1), "gentle current", None)
+    time, current = (cycle[name].to_numpy() for name in cycle)
+    for peer, model, settings, runs in [
+        ("PyBaMM", "ecm", in_pybamm, 30),
+        ("PyBaMM", "ecm", partial(in_pybamm, loosened=True), 30),
+        ("thevenin", "ecmh", in_thevenin, 2),
+        ("PathSim", "ecmh", in_pathsim, 2),
+    ]:
+        cell = in_voltage_form(tabled_cell(model))
+        expected = for_linear_current(cell, time, current)
+        for setting, run in settings(cell, time, current):  # noqa: B007 - the last one tried is reported
+            voltage = run()
+            gap = np.sqrt(np.mean((voltage - expected) ** 2)) if len(voltage) == len(time) else np.inf
+            if gap < AGREEMENT:
+                break
+        theirs, _ = timed(run, runs)
+        ours, _ = timed(partial(ecmblocks.simulate, cell, cycle, soc0=SOC0), 2000)
+        yield Row(
+            f"Simulate `{model}` with tables, 1 h of driving at 1 Hz",
+            duration(ours),
+            f"{peer} ({setting}): {duration(theirs)}",
+            f"{theirs / ours:,.0f} times faster; {1e3 * gap:.2f} mV RMS apart",
+            "100 times",
+            theirs >= 100 * ours and gap < AGREEMENT,
+        )

@@ -22,7 +22,6 @@ _TIMINGS = {
     "cycler": "The inputs have held for dt seconds since the last sample (0 at first): advance, then give outputs.",
     "paper": "The inputs will hold for the dt seconds until the next sample: give outputs, then advance.",
 }
-_ARGUMENTS = ("state", "soc", "dt", "inputs", "outputs")
 
 
 class CFiles(NamedTuple):
@@ -91,7 +90,7 @@ class _Writer:
         self.tables: set[str] = set()
         self._slot_names = Names(self.language.reserved)
         public = [f"{name}_{each}" for each in ("inputs", "outputs", "state", "status", "init", "step")]
-        self.printer = Printer(self.language, self._parameter, [*_ARGUMENTS, *public, "p"])
+        self.printer = Printer(self.language, self._parameter, [*public, "state", "inputs", "outputs", "p"])
         self.reachable = within_reach() if real == "float" else lambda signal: signal
 
     def _members(self, names: Iterable[str], *reserved: str) -> dict[str, str]:

@@ -89,12 +89,9 @@ class Reader:
         self.renamed = substitution({self.counter: SOC} | dict.fromkeys(self.thermal, TEMPERATURE))
         self.relaxed = substitution(dict.fromkeys(self.lags, ZERO))
         self.voltage = self.renamed(equations.wires["voltage"])
-        random = np.random.default_rng(0)
-        ranges = {"soc": (0, 1), "temperature": (-20, 60), "ambient": (-20, 60)} | dict.fromkeys(
-            self.lags, (-1, 1)
-        )
-        self.probes = {name: random.uniform(low, high, _PROBES) for name, (low, high) in ranges.items()}
-        self.probes["current"] = random.choice([-1, 1], _PROBES) * 10 ** random.uniform(-2, 2, _PROBES)
+        if self.thermal and "temperature" in equations.inputs:
+            self.refuse(f"it has one temperature, and here both an input and '{self.thermal[0]}' give one")
+        self.probes = _probes([self.voltage, *map(self.rate, states)], self.lags)
 
     def refuse(self, reason: str) -> NoReturn:
         raise ModelError(f"{self.target} cannot represent this model: {reason}. Export to C takes any model.")
@@ -118,7 +115,7 @@ class Reader:
 
     def at_probes(self, value: Operand) -> Array:
         [values] = evaluate_signals([signal(value)], self.probes, self.equations.values)
-        return np.broadcast_to(values, _PROBES)
+        return np.broadcast_to(values, len(self.probes["soc"]))
 
     def same(self, a: Operand, b: Operand) -> bool:
         first, second = self.at_probes(a), self.at_probes(b)
@@ -161,14 +158,26 @@ class Reader:
         loaded = self.relaxed(self.voltage)
         ocv = _at_current(loaded, 0)
         self.only_over(ocv, [SOC], "open-circuit voltage")
-        circuit = Circuit(capacity, efficiency, ocv, self._per_ampere(-loaded, -ocv, "its series resistance"))
+        self.only_over(loaded, [SOC, CURRENT, TEMPERATURE], "series resistance")
+        circuit = Circuit(capacity, efficiency, ocv, self._per_ampere(-loaded, -ocv, self.nonlinear_block()))
         for name in self.lags:
             self._add_lag(circuit, name, soc_rate)
         for name in self.thermal:
             circuit.heating[name] = self._heating(name, ocv)
         return circuit
 
-    def _per_ampere(self, drop: Signal, at_rest: Signal, what: str) -> Signal:
+    def nonlinear_block(self) -> str:
+        """For messages: the first block whose voltage is not a straight line in the current."""
+        for name, wire in self.equations.wires.items():
+            voltage = self.relaxed(self.renamed(wire))
+            at_rest, at_one = _at_current(voltage, 0), _at_current(voltage, 1)
+            if self.equations.units.get(name) == "V" and not self.same(
+                voltage, at_rest + CURRENT * (at_one - at_rest)
+            ):
+                return block_of(name)
+        return "voltage"
+
+    def _per_ampere(self, drop: Signal, at_rest: Signal, block: str) -> Signal:
         """The resistance that gives (drop - at_rest). A table over current stays whole where it can."""
         opaque = {
             each: symbol(f"(parameter {k})") for k, each in enumerate(walk([drop])) if each.op == "parameter"
@@ -179,7 +188,7 @@ class Reader:
             return slope
         sides = [self.at_probes(_at_current(drop - at_rest, side * 1e-9)) for side in (-1, 1)]
         if np.abs(sides).max() > 1e-6:
-            self.refuse(f"the drop across {what} must vanish with the current, and here it jumps")
+            self.refuse(f"its drops vanish with the current, and that of '{block}' jumps")
         some = where(abs(CURRENT) < _SMALLEST_CURRENT, _SMALLEST_CURRENT, CURRENT)
         return (_at_current(drop, some) - at_rest) / some
 
@@ -188,12 +197,7 @@ class Reader:
         gain, speed = -derivative(self.voltage, state), -derivative(rate, state)
         drive = substitution({name: ZERO})(rate)
         coupled = set(symbols([gain, speed, drive])) - {"soc", "current", "temperature"}
-        if (
-            coupled
-            or gain is ZERO
-            or not self.same(rate, drive - speed * state)
-            or not self.at_probes(speed).any()
-        ):
+        if coupled or gain is ZERO or not self.same(rate, drive - speed * state) or speed is ZERO:
             self.refuse(f"'{name}' is neither the state of an RC pair nor of one-state hysteresis")
         start = self.renamed(substitution({START_SOC.data: SOC})(self.equations.start()[name]))
         if self.same(_at_current(speed, 0), 0):
@@ -210,7 +214,7 @@ class Reader:
             if not self.same(_at_current(settled, 0), 0) or not self.same(start, 0):
                 self.refuse(f"its RC pairs start and rest at no voltage, and '{block}' does not")
             tau = speed.args[1] if speed.op == "divide" and speed.args[0] is ONE else 1 / speed
-            circuit.pairs[name] = Pair(self._per_ampere(settled, ZERO, f"'{block}'"), tau)
+            circuit.pairs[name] = Pair(self._per_ampere(settled, ZERO, block), tau)
         if not self.same(gain, self.typical(gain)):
             circuit.varying_gains[name] = gain
 
@@ -257,6 +261,20 @@ class Reader:
             else:
                 states[name] = replace(state, step=put(state.step))
         return replace(equations, states=states, wires={"voltage": voltage}, outputs=("voltage",))
+
+
+def _probes(signals: list[Signal], states: list[str]) -> dict[str, Array]:
+    """Random points, among which is every breakpoint, so that no narrow part of a table goes unseen."""
+    random, tables = np.random.default_rng(0), [each for each in walk(signals) if each.op == "table"]
+    grids = [(axis, grid) for each in tables for axis, grid in zip(each.args, each.data.grids, strict=True)]
+    size = _PROBES + sum(len(grid) for _, grid in grids)
+    ranges = {"soc": (0, 1), "temperature": (-20, 60), "ambient": (-20, 60)} | dict.fromkeys(states, (-1, 1))
+    probes = {name: random.uniform(low, high, size) for name, (low, high) in ranges.items()}
+    probes["current"] = random.choice([-1, 1], size) * 10 ** random.uniform(-2, 3, size)
+    for axis in (SOC, TEMPERATURE):
+        points = [point for over, grid in grids if over is axis for point in grid]
+        probes[axis.data][: len(points)] = points
+    return probes
 
 
 def _at_current(value: Signal, current: Operand) -> Signal:

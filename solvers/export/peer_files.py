@@ -53,7 +53,7 @@ def _check_for_pybamm(reader: Reader, circuit: Circuit) -> None:
 
 
 def _check_for_thevenin(reader: Reader, circuit: Circuit) -> None:
-    reader.only_over(circuit.r0, [SOC, TEMPERATURE], "series resistance", "the model")
+    reader.only_over(circuit.r0, [SOC, TEMPERATURE], "series resistance", reader.nonlinear_block())
     for name, pair in circuit.pairs.items():
         reader.only_over(pair.r + pair.tau, [SOC, TEMPERATURE], "RC pairs", block_of(name))
     if not reader.at_probes(circuit.r0).min() >= _LEAST_THEVENIN_R0:
@@ -124,5 +124,7 @@ def _gap(reader: Reader, circuit: Circuit) -> Gap:
         voltages.append(run.signals["voltage"])
     gap = voltages[1] - voltages[0]
     return Gap(
-        list(map(block_of, circuit.varying_gains)), float(np.abs(gap).max()), float(np.sqrt(np.mean(gap**2)))
+        list(dict.fromkeys(map(block_of, circuit.varying_gains))),
+        float(np.abs(gap).max()),
+        float(np.sqrt(np.mean(gap**2))),
     )

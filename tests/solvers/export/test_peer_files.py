@@ -7,13 +7,16 @@ import pytest
 import ecmblocks
 from ecmblocks import Arrhenius, ModelError, Table
 from ecmblocks.blocks import Block, Input, Parameter, State, asinh, exp, output, sign
+from ecmblocks.blocks.library.asymmetric_resistor import AsymmetricResistor
 from ecmblocks.blocks.library.coulomb_counter import CoulombCounter
 from ecmblocks.blocks.library.drives import PowerDrive, VoltageDrive
 from ecmblocks.blocks.library.hysteresis import Hysteresis
+from ecmblocks.blocks.library.instant_hysteresis import InstantHysteresis
 from ecmblocks.blocks.library.ocv import OCV
 from ecmblocks.blocks.library.rc_pair import RCPair
 from ecmblocks.blocks.library.resistor import Resistor
 from ecmblocks.blocks.library.thermal import Thermal
+from ecmblocks.blocks.library.warburg import Warburg
 from ecmblocks.solvers.export.peer_files import peer_file
 from ecmblocks.solvers.simulator import simulator
 
@@ -158,6 +161,11 @@ def test_a_pair_whose_resistance_reaches_zero(tabled_cell, peer):
     assert gaps(as_far_as_it_goes(tabled_cell, peer, rc1=pair), peer, PULSES, 0.8)["voltage"] < 2e-4
 
 
+def test_a_ladder_and_a_hysteresis_that_never_moves(tabled_cell):
+    cell = tabled_cell(True, ladder=Warburg(terms=3), hysteresis=Hysteresis(gamma=0))
+    assert gaps(cell, "thevenin", PULSES, 1.0)["voltage"] < 2e-4
+
+
 class Kinetics(Block):
     current = Input("A")
 
@@ -187,7 +195,9 @@ def test_a_users_own_blocks_and_a_table_over_current_run_in_pybamm(tabled_cell):
     assert (
         gaps(tabled_cell(True, hysteresis=None, r0=Resistor(r=r0)), "pybamm", PULSES, 0.8)["voltage"] < 2e-4
     )
-    cell = tabled_cell(True, hysteresis=None, rc1=Charge(), kinetics=Kinetics())
+    cell = tabled_cell(
+        True, hysteresis=None, rc1=Charge(), kinetics=Kinetics(), uneven=AsymmetricResistor(r_charge=0.02)
+    )
     assert gaps(cell, "pybamm", PULSES, 0.8)["voltage"] < 2e-4
 
 
@@ -225,7 +235,7 @@ OVER_SOC = {"soc": [0, 1]}
             {"ocv": OCV(voltage=Table([3, 4], temperature=[0, 25]))},
             "'ocv.voltage'.*--input temperature",
         ),
-        ("pybamm", {"x": Friction()}, "must vanish with the current"),
+        ("pybamm", {"x": Friction()}, "that of 'x' jumps"),
         ("pybamm", {"x": Quadratic()}, "'x.q' is neither"),
         (
             "pybamm",
@@ -234,6 +244,10 @@ OVER_SOC = {"soc": [0, 1]}
         ),
         ("thevenin", {"r0": Resistor(r=Table([0.02, 0.01], current=[0, 9]))}, "'current', as 'r0.r'"),
         ("thevenin", {"rc1": RCPair(tau=Table([2, 1], current=[0, 9]))}, "'current', as 'rc1.tau'"),
+        ("thevenin", {"x": AsymmetricResistor(r_charge=0.02)}, "'current', as 'x'"),
+        ("thevenin", {"x": InstantHysteresis()}, "'x.direction' is not the state of a differential"),
+        ("thevenin", {"h": Hysteresis(gamma=Table([9, 50, 50], soc=[0, 1e-5, 1]))}, "constant gamma"),
+        ("pybamm", {"x": Resistor(r=Table([0.1, 0.2], ambient=[0, 9]))}, "'ambient', as 'x.r'"),
         ("thevenin", {"r0": None}, "series resistance above zero"),
         ("thevenin", {"a": Hysteresis(), "b": Hysteresis()}, "none is left for 'b'"),
         ("thevenin", {"h": Hysteresis(gamma=Table([20, 50], **OVER_SOC))}, "constant gamma.*'h'"),
