@@ -81,10 +81,7 @@ def read_cells(document: Mapping[str, Any], context: Context, *, required: Seque
     for name, table in tables.items():
         with context.attempt(f"cell {name}"):
             cells[name] = virtual_cell(table["virtual"]) if "virtual" in table else _read(table, context)
-    if not cells:
-        raise DataError(
-            "".join(["No cell can be used.", *(f"\n  {k}: {v}" for k, v in context.failures.items())])
-        )
+    context.require(cells)
     return cells
 
 

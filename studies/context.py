@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 SHARED_KEYS = ("format", "kind", "title", "description")
 REPORT = "report.html"
 FINISHED_TASKS = "finished-tasks"
+_MOST_LISTED = 10
 _READER_OPTIONS = ("columns", "units", "sign", "sheet")
 
 
@@ -148,6 +149,17 @@ class Context:
         """Record a failure. The study goes on, says so in its report, and ends with an error."""
         self.failures[name] = reason
         self.report.failure(f"Failed, and missing below. {name}: {reason}")
+
+    def failures_text(self) -> str:
+        """A line for each of the first few."""
+        lines = [f"{name}: {reason}" for name, reason in self.failures.items()]
+        more = [f"and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
+        return "".join(f"\n  {line}" for line in lines[:_MOST_LISTED] + more)
+
+    def require(self, results: Sized) -> None:
+        """Stop if a stage has left nothing to go on with, so that earlier results are not replaced by empty ones."""
+        if not len(results):
+            raise EcmError(f"Nothing succeeded, so no result was written.{self.failures_text()}")
 
     def label(self, text: str) -> None:
         """Say, at the top of the report and among the notes, what a reader must know before any number."""

@@ -96,9 +96,8 @@ def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
                 for case in cases:
                     tasks[name, record.name, case] = (own, record, cases[case], estimators, settings)
     found = context.run_tasks(_score, tasks, name="cell {}, {}, {}")
+    context.require(found)
     errors = tidy({key: each["rows"] for key, each in found.items()}, ["cell", "record", "case"])
-    if not found:
-        return {"soc_errors": errors}
     how = {column: "max" if column == "max_error_pct" else "mean" for column in list(_HEADINGS)[2:]}
     per_cell = errors.groupby(["case", "estimator", "cell"], sort=False).agg(how)
     summary = per_cell.groupby(["case", "estimator"], sort=False).agg(how).reset_index()
@@ -148,6 +147,10 @@ def _score(
     frame = record.frame.iloc[first:].drop(columns="discharged_ah", errors="ignore").reset_index(drop=True)
     seen = Record(record.name, frame.assign(current_a=frame["current_a"] + case.current_offset))
     truth, guess = truth[first:], float(np.clip(truth[first] + case.soc_error, 0, 1))
+    if abs(guess - truth[0] - case.soc_error) > 0.01:
+        raise DataError(
+            f"The SOC starts at {truth[0]:.2f}, so a guess cannot be off by {case.soc_error:+g}. Change 'from_soc'."
+        )
     address = capacity(model)[0]
     wrong = flat(next(slots(address, model[address]))[1]) * (1 + case.capacity_error)
     told = model.with_values({address: with_slots(address, model[address], {address: wrong})})

@@ -58,7 +58,7 @@ class Report:
         if len(frame) > MOST_ROWS:
             caption = f"{caption} The first {MOST_ROWS} of {len(frame):,} rows.".strip()
         columns = [shown.iloc[:, index] for index in range(shown.shape[1])]
-        styles = [' class="number"' if column.dtype.kind in "iuf" else "" for column in columns]
+        styles = [f' class="{_column_class(column)}"' for column in columns]
 
         def row(tag: str, texts: Any) -> str:
             cells = (
@@ -100,6 +100,12 @@ class Report:
             f"<footer>Made with ecmblocks {ecmblocks.__version__}.</footer>\n</main>\n</body>\n</html>\n",
         ]
         return "\n".join(lines)
+
+
+def _column_class(column: pd.Series) -> str:
+    if column.dtype.kind in "iuf":
+        return "number"
+    return "short" if all(len(str(value)) <= 30 for value in column) else "long"
 
 
 def _captioned(content: str, caption: str) -> str:

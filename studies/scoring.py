@@ -68,9 +68,10 @@ def grouped_bars(
             )
         for place, value, top in zip(places, mean, high, strict=True):
             if np.isfinite(value):
-                text = f"{value:.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
+                text = f"{value:.{0 if value >= 99.95 else 1 if value >= 10 else 2}f}"
                 axes.annotate(text, (place, top), (0, 3), textcoords="offset points", ha="center", fontsize=8)
     axes.set_xticks(range(len(groups)), groups)
+    axes.set_xlim(-0.5, len(groups) - 0.5)
     axes.grid(False, axis="x")
     axes.margins(y=0.12)
     legend(axes)

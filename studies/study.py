@@ -73,8 +73,9 @@ def run_study(
     context.write(tables)
     if context.failures:
         rest = "" if out is None else f" The rest is in {out}, and the next run does only what is left."
-        failed = "".join(f"\n  {name}: {reason}" for name, reason in list(context.failures.items())[:10])
-        error = UnfinishedStudy(f"{study}: {len(context.failures)} of its parts failed.{rest}{failed}")
+        error = UnfinishedStudy(
+            f"{study}: {len(context.failures)} of its parts failed.{rest}{context.failures_text()}"
+        )
         error.tables = tables
         raise error
     return tables

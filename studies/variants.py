@@ -60,9 +60,8 @@ def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
         {key: (model, replace(cells[key[0]], ocv=())) for key, model in models.items()},
         name="cell {}, replay of {}",
     )
+    context.require(scores)
     errors = tidy(scores, ["cell", "variant"])
-    if not scores:
-        return {"voltage_errors": errors}
     summary = _ranking(errors, {variant: model for (_, variant), model in models.items()})
     _write_up(context.report, summary, errors)
     return {"summary": summary, "voltage_errors": errors}
@@ -188,7 +187,10 @@ def _write_up(report: Report, summary: pd.DataFrame, errors: pd.DataFrame) -> No
         "are the fitted numbers besides OCV, M and capacity. A variant that failed on a cell has no rank.",
     )
     if len(ranked):
-        report.figure(_error_bars(ranked.head(_MOST_DRAWN)), "A closer fit does not always predict better.")
+        report.figure(
+            _error_bars(ranked.head(_MOST_DRAWN)),
+            "The error on the validation records, and on those that were fitted.",
+        )
         report.heading("What accuracy costs")
         report.figure(
             _trade_offs(ranked), "Each point has its rank. The line joins those that no cheaper one beats."
@@ -204,7 +206,7 @@ def _error_bars(ranked: pd.DataFrame) -> Figure:
         bars = axes.barh(places + 0.4 * index - 0.2, ranked[column], 0.38, color=colour(index), label=label)
         axes.bar_label(bars, fmt="%.1f", padding=3, fontsize=8)
     axes.set_yticks(
-        places, [f"{rank}. {name:.50}" for rank, name in zip(ranked["rank"], ranked["variant"], strict=True)]
+        places, [f"{name:.50}  #{rank}" for rank, name in zip(ranked["rank"], ranked["variant"], strict=True)]
     )
     axes.set(xlabel="RMS voltage error (mV)", ylim=(len(ranked) - 0.4, -0.6))
     axes.grid(False, axis="y")
@@ -220,7 +222,7 @@ def _trade_offs(ranked: pd.DataFrame) -> Figure:
         axes.step(front[cost], front["validation_mv"], where="post", color=MUTED, linewidth=1)
         axes.plot(rows[cost], rows["validation_mv"], "o", color=colour(0))
         for rank, x, y in ranked.head(_MOST_DRAWN)[["rank", cost, "validation_mv"]].itertuples(index=False):
-            axes.annotate(str(rank), (x, y), (5, 4), textcoords="offset points", fontsize=9, color=INK)
+            axes.annotate(f"#{rank}", (x, y), (5, 4), textcoords="offset points", fontsize=9, color=INK)
         axes.set_xlabel(_HEADINGS[cost])
     pair[0].set(ylabel="Validation error (mV)", ylim=(0, 1.12 * ranked["validation_mv"].max()))
     return figure

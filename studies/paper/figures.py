@@ -16,7 +16,7 @@ from ecmblocks.studies.plots import INK, MUTED, Figure, colour, legend, subplots
 from ecmblocks.studies.scoring import grouped_bars
 
 COLOURS = {name: colour(index) for index, name in enumerate(VARIANTS)}
-ERROR_AXIS = 4  # times the largest RMS error: the last seconds of a discharge would set the scale otherwise
+ERROR_AXIS = 4  # times the median RMS error: the last seconds of a discharge would set the scale otherwise
 _PARAMETERS = {
     "r0.r": ("R0 (mΩ)", 1e3),
     "rc1.r": ("R1 (mΩ)", 1e3),
@@ -83,7 +83,7 @@ def voltage(results: Results, cell: str, record: Record) -> Figure:
     for axes, (variant, traces) in zip(rows, variants.items(), strict=True):
         top.plot(*traces[record.name, "voltage"], color=COLOURS[variant], linewidth=0.7, label=variant)
         axes.plot(*traces[record.name, "voltage error"], color=COLOURS[variant], linewidth=0.7)
-        axes.set(ylim=(-ERROR_AXIS * rms.max(), ERROR_AXIS * rms.max()), ylabel="Error\n(mV)")
+        axes.set(ylim=(-ERROR_AXIS * rms.median(), ERROR_AXIS * rms.median()), ylabel="Error\n(mV)")
         _note(axes, f"{variant}: {rms[variant]:.1f} mV RMS")
     trace(
         top, record.frame["time_s"] / 3600, record.frame["voltage_v"], color=INK, linewidth=0.7, label="data"
@@ -130,7 +130,7 @@ def parameters(results: Results) -> Figure:
         ):
             values = factor * rows["value"].to_numpy()
             x, y = (100 * rows["soc"], values) if len(rows) > 1 else ([0, 100], [values[0]] * 2)
-            axes.plot(x, y, color=COLOURS[variant], linewidth=0.9, label=variant)
+            axes.plot(x, y, color=COLOURS[str(variant)], linewidth=0.9, label=variant)
         axes.set(xlabel="SOC (%)", ylabel=label)
         if address.endswith(".r") and axes.get_ylim()[1] > 100:
             axes.set_yscale("symlog", linthresh=10)
@@ -148,16 +148,16 @@ def gamma(results: Results) -> Figure:
     for (_, variant), rows in results.tables["gamma"].groupby(["cell", "variant"], sort=False):
         marker = "o" if len(rows) > 1 else "D"
         [lines[variant]] = axes.plot(
-            rows["gamma"],
+            rows["gamma"].clip(lower=1),
             rows["rms_error_mv"],
-            color=COLOURS[variant],
+            color=COLOURS[str(variant)],
             marker=marker,
             markersize=4,
             linewidth=1,
         )
-    axes.set_xscale("symlog", linthresh=1, linscale=0.2)
+    axes.set_xscale("log")
     axes.xaxis.set_major_formatter(ScalarFormatter())
-    axes.set(xlabel="gamma", ylabel="RMS voltage error (mV)", xlim=(0, 4000))
+    axes.set(xlabel="gamma", ylabel="RMS voltage error (mV)", xlim=(1, 4000))
     legend(axes, handles=list(lines.values()), labels=list(lines))
     return figure
 

@@ -1,21 +1,22 @@
 """The paper's four variants, and how each is identified."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ecmblocks.blocks.errors import EcmWarning
-from ecmblocks.blocks.members import Setting
+from ecmblocks.blocks.errors import DataError, EcmWarning
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.loading import load
 from ecmblocks.studies.cells import Cell, Record, fit_cell
 from ecmblocks.studies.columns import rms
+from ecmblocks.studies.paper.per_breakpoint import LEAST_GAMMA, fit_per_breakpoint
 from ecmblocks.studies.paper.replay import voltage_error
 
 GAMMA = "hysteresis.gamma"
-GAMMA_SCAN = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 3000)
+GAMMA_SCAN = (LEAST_GAMMA, 10, 20, 50, 100, 200, 500, 1000, 3000)
 PROCEDURES = ("single-nlp", "per-breakpoint")
 
 
@@ -42,41 +43,43 @@ def fit_variant(cell: Cell, name: str, breakpoints: int, procedure: str) -> dict
     model = load("paper-ecmh" if variant.hysteresis else "paper-ecm")
     errors: dict[float, float] = {}
     if variant.optimised and procedure == "single-nlp":
-        tables = {"*.r": breakpoints, "*.tau": breakpoints}
-        model = fit_cell(model, cell.ocv, variant.records(cell), guard=False, breakpoints=tables)
-        errors = {model[GAMMA]: _error_on_pulses(model, cell)} if variant.hysteresis else {}
-    else:
-        model, errors = (
-            _scan(model, cell, breakpoints) if variant.hysteresis else (_linear(model, cell, breakpoints), {})
+        model = _fit(
+            model, cell, variant.records(cell), breakpoints={"*.r": breakpoints, "*.tau": breakpoints}
         )
-        if variant.optimised:
-            from ecmblocks.studies.paper.per_breakpoint import fit_per_breakpoint
-
-            model, errors = fit_per_breakpoint(
-                model, variant.records(cell), GAMMA if variant.hysteresis else None
-            )
+        if variant.hysteresis:
+            errors = {model[GAMMA]: _error_on_pulses(model, cell)}
+    elif variant.hysteresis:
+        model, errors = _scan(model, cell, breakpoints)
+    else:
+        model = _linear(model, cell, breakpoints)
+    if variant.optimised and procedure == "per-breakpoint":
+        model, errors = fit_per_breakpoint(
+            model, variant.records(cell), GAMMA if variant.hysteresis else None
+        )
     model.name = name
     scan = pd.DataFrame(sorted(errors.items()), columns=["gamma", "rms_error_mv"], dtype=float)
     return {"model": model.to_toml(), "gamma": scan.assign(rms_error_mv=1e3 * scan["rms_error_mv"])}
 
 
+def _fit(model: Diagram, cell: Cell, records: Sequence[Record], **options: Any) -> Diagram:
+    fitted = fit_cell(model, cell.ocv, records, guard=False, **options)
+    if "temperature" in fitted.equations().inputs:
+        raise DataError(
+            "The records are at several temperatures, and the paper's variants hold for one. "
+            "Make a study for each, or use a study of kind 'variants'."
+        )
+    return fitted
+
+
 def _linear(model: Diagram, cell: Cell, breakpoints: int) -> Diagram:
-    return fit_cell(
-        model,
-        cell.ocv,
-        cell.data,
-        method="linear",
-        guard=False,
-        free=["*.r"],
-        breakpoints={"*.r": breakpoints},
-    )
+    return _fit(model, cell, cell.data, method="linear", free=["*.r"], breakpoints={"*.r": breakpoints})
 
 
 def _scan(model: Diagram, cell: Cell, breakpoints: int) -> tuple[Diagram, dict[float, float]]:
     """The paper gives no gamma for its linear fit, so this takes the best of a few."""
 
     def at(gamma: float) -> Diagram:
-        return _linear(model.with_values({GAMMA: Setting(gamma)}), cell, breakpoints)
+        return _linear(model.with_values({GAMMA: gamma}), cell, breakpoints)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EcmWarning)  # only the fit that is kept has anything to say

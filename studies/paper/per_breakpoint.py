@@ -15,7 +15,8 @@ from ecmblocks.studies.estimation.model_error import describe_error
 
 TABLES = ("r0.r", "rc1.r", "rc2.r", "rc1.tau", "rc2.tau")
 _SCALES = (1e-3, 1e-3, 1e-3, 1.0, 20.0)  # in ohm and s: steps that move the voltage about alike
-_LEAST_GAMMA = 1.0  # the search is on a logarithmic scale, which cannot reach the paper's bound of 0
+# M is measured on the assumption that h reaches its limit on each branch of the slow test. Below this it would not.
+LEAST_GAMMA = 5.0
 _GAMMA_TOLERANCE = 0.05  # relative
 
 
@@ -42,7 +43,7 @@ def fit_per_breakpoint(
         errors[value] = rms(fitter.errors(tried[value], fitter.whole))
         return errors[value]
 
-    bounds = np.log([_LEAST_GAMMA, linear.parameters()[gamma].bounds[1]])
+    bounds = np.log([LEAST_GAMMA, linear.parameters()[gamma].bounds[1]])
     minimize_scalar(error_at, bounds=bounds, method="bounded", options={"xatol": _GAMMA_TOLERANCE})
     return fitter.model_with(tried[min(errors, key=errors.__getitem__)]), errors
 

@@ -51,6 +51,7 @@ def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
     replays = context.run_tasks(
         replay_variant, _replay_tasks(cells, models, settings, context), name="cell {}, replay of {}"
     )
+    context.require(replays)
 
     tables = {
         "voltage_errors": tidy({key: found["voltage"] for key, found in replays.items()}, KEY_COLUMNS),
@@ -58,11 +59,10 @@ def run(document: dict[str, Any], context: Context) -> dict[str, pd.DataFrame]:
         "parameters": tidy({key: _parameter_rows(model) for key, model in models.items()}, KEY_COLUMNS),
         "gamma": tidy({key: found["gamma"] for key, found in fits.items()}, KEY_COLUMNS),
     }
-    if replays:
-        tables = {"summary": _summary(tables["voltage_errors"], tables["soc_errors"])} | tables
+    tables = {"summary": _summary(tables["voltage_errors"], tables["soc_errors"])} | tables
+    if context.out is not None:  # the figures take longer than a fit
         traces = {key: found["traces"] for key, found in replays.items()}
-        if context.out is not None:
-            write_up(context.report, Results(cells, models, tables, traces), procedure)
+        write_up(context.report, Results(cells, models, tables, traces), procedure)
     return tables
 
 

@@ -16,9 +16,9 @@ _HEADINGS = {
     "fit_mv": "Fit (mV)",
     "by_current_mv": "Validation, by current (mV)",
     "by_power_mv": "Validation, by power (mV)",
-    "coulomb_soc_pct": "Coulomb counting (% SOC)",
-    "constant_soc_pct": "Constant EKF (% SOC)",
-    "adaptive_soc_pct": "Adaptive EKF (% SOC)",
+    "coulomb_soc_pct": "Coulomb counting (%)",
+    "constant_soc_pct": "Constant EKF (%)",
+    "adaptive_soc_pct": "Adaptive EKF (%)",
 }
 _PROCEDURES = {
     "single-nlp": "in one NLP over all breakpoints",
@@ -52,7 +52,8 @@ def write_up(report: Report, results: Results, procedure: str) -> None:
     )
     report.table(
         tables["summary"].rename(columns=_HEADINGS),
-        f"RMS errors over every row, as the mean over the cells ({', '.join(cells)}) and their records.",
+        f"RMS errors over every row, as the mean over the cells ({', '.join(cells)}) and their records: "
+        "of the voltage in mV, and of the SOC in percent.",
     )
     report.paragraph(" ".join(findings(tables["summary"])))
 
@@ -66,7 +67,7 @@ def write_up(report: Report, results: Results, procedure: str) -> None:
     )
 
     report.heading("Fits")
-    clipped = f"The error axes stop at {figures.ERROR_AXIS} times the largest RMS error."
+    clipped = f"The error axes stop at {figures.ERROR_AXIS} times the median RMS error."
     for_each_cell(["data"], figures.voltage, f"the fits and their errors. {clipped}")
     if any(results.cells[cell].charge_pulse for cell in cells):
         with report.folded("The charge pulses, to which only ECMh-opt is fitted"):
@@ -103,14 +104,13 @@ def findings(summary: pd.DataFrame) -> list[str]:
     by_variant, sentences = summary.set_index("variant"), []
     if {"ECM", "ECMh-opt"} <= set(by_variant.index):
         ratio = by_variant["by_power_mv"]["ECMh-opt"] / by_variant["by_power_mv"]["ECM"]
-        sentences.append(
-            f"In validation ECMh-opt has {ratio:.2f} times the voltage error of ECM (the paper: about half)."
-        )
+        sentences.append(f"ECMh-opt validates with {ratio:.2f} times the error of ECM (the paper: half).")
     errors = by_variant[["coulomb_soc_pct", "constant_soc_pct", "adaptive_soc_pct"]]
     column = errors.min().idxmin()
-    estimator = _HEADINGS[str(column)].removesuffix(" (% SOC)")
+    estimator = _HEADINGS[str(column)].removesuffix(" (%)")
+    least, variant = errors[column].min(), errors[column].idxmin()
     sentences.append(
-        f"The least SOC error is {errors[column].min():.2g} %, from {errors[column].idxmin()} ({estimator}); "
+        f"The least SOC error is {least:.2g}\N{NO-BREAK SPACE}%, from {variant} ({estimator}); "
         "the paper's is from the adaptive EKF."
     )
     return sentences
