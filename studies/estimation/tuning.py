@@ -56,7 +56,7 @@ def kalman_filter(
         raise EcmError(f"There is no filter '{filter}'. {suggest(filter, FILTERS)}")
     models = as_blocks(model)
     cell, kind = models[0], RobustFilter if filter == "robust" else EKF
-    _check_settings(settings, kind, filter)
+    _check_settings(settings, filter)
     if not isinstance(track, Mapping):
         track = dict.fromkeys([track] if isinstance(track, str) else track, _TRACKED_STD)
     one_c = _typical(cell, "capacity", 1.0)
@@ -99,21 +99,17 @@ def as_blocks(model: Models) -> list[Block]:
     return [as_block(each) for each in listed]
 
 
-def _check_settings(settings: Mapping[str, Any], kind: type[Block], filter: str) -> None:
-    def own(block: type[Block]) -> list[str]:
-        return [
-            name
-            for name in dir(block)
-            if isinstance(getattr(block, name), Parameter | Option) and name != "cell"
-        ]
+def setting_names(filter: str) -> list[str]:
+    """The settings that this kind of filter takes."""
+    kind = RobustFilter if filter == "robust" else EKF
+    found = [name for name in dir(kind) if isinstance(getattr(kind, name), Parameter | Option)]
+    return [name for name in found if name not in ("cell", "spread", "track")]
 
-    for name in settings.keys() - set(own(kind)):
-        other, users = (
-            (EKF, "adaptive and constant filters")
-            if kind is RobustFilter
-            else (RobustFilter, "robust filter")
-        )
-        hint = f"It is for the {users}." if name in own(other) else suggest(name, own(kind))
+
+def _check_settings(settings: Mapping[str, Any], filter: str) -> None:
+    for name in settings.keys() - set(setting_names(filter)):
+        users = " and ".join(each for each in FILTERS if name in setting_names(each))
+        hint = f"It is for the {users} filter." if users else suggest(name, setting_names(filter))
         raise ModelError(f"The {filter} filter has no setting '{name}'. {hint}")
 
 
