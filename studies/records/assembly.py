@@ -140,8 +140,10 @@ def _signed(
 
 def _temperature(source: Measurements, role: str, time: np.ndarray, from_cycler: bool) -> np.ndarray | None:
     """The first of a role's columns to which a sensor was connected."""
-    zero_is_real = role in source.options.columns or not from_cycler
     for column in source.found.get(role, []):
+        # An idle channel of a cycler shows zero throughout, but so does a table of a test at 0 degC.
+        is_channel = from_cycler or any(map(str.isdigit, column.heading))
+        zero_is_real = role in source.options.columns or not is_channel
         _, values, unit = source.read(role, column)
         if unit is None and 200 < np.fmax.reduce(values) < 450 and np.fmin.reduce(values) > 200:
             values, unit = convert(values, "K"), "K"
@@ -214,6 +216,9 @@ def _with_own_columns(source: Measurements, record: Record) -> pd.DataFrame:
             columns[OWN_NAMES[roles[position]]] = record[roles[position]]
         elif heading and (name := own_name(heading)) not in {*columns, *OWN_NAMES.values()} - {"bridged"}:
             columns[name] = cells.typed(table.columns[position])
+            if "temperature" not in record and any(each.role == "temperature" for each in meanings(heading)):
+                hint = option("columns", heading, "temperature")
+                source.account.note(f"'{heading}' is carried along unused. To use it, set {hint}")
     return pd.DataFrame(columns | {OWN_NAMES[role]: record[role] for role in record})
 
 

@@ -53,6 +53,7 @@ def convention(counter: np.ndarray, flow: Flow) -> Convention | None:
         # A direction in which next to nothing flowed is noise, and shows nothing of the convention.
         telling = (passed > 0.01 * passed.sum()) | (np.abs(shown) > 0.001 * np.abs(shown).sum())
         unsigned = bool(telling.all() and shown[0] * shown[1] > 0)
+        unsigned = unsigned and abs(moves @ loaded) > 0.95 * (np.abs(moves) @ loaded)
         net = shown.sum() if unsigned else shown[0] - shown[1]
         for factor in _FACTORS:
             if 0.8 < abs(net) / passed.sum() / factor < 1.25:
@@ -69,11 +70,15 @@ def increments(counter: np.ndarray, flow: Flow, expected: np.ndarray) -> tuple[n
     at = np.union1d(at, np.flatnonzero((counter[1:] == 0) & (counter[:-1] != 0)))
     reach = flow.reach(at)
     near_zero = np.abs(counter[at + 1]) <= reach * (1.1 * flow.hours[at] + 1 / 3600)
-    sudden = near_zero & (np.abs(moves[at]) > 2 * reach * flow.hours[at])
-    if sudden.any():  # a counter that resets may do so after a step too short for the jump to stand out
-        stepped = np.abs(flow.current[at + 1] - flow.current[at]) > reach / 2
-        sudden |= near_zero & (stepped if flow.new_step is None else flow.new_step[at])
-    at = at[sudden]
+    exact = (np.abs(counter[at + 1] - expected[at]) <= 0.1 * np.abs(expected[at])) | (counter[at + 1] == 0)
+    fell = np.abs(counter[at + 1]) < np.abs(counter[at]) / 2
+    sudden = near_zero & (exact | fell) & (np.abs(moves[at]) > 2 * reach * flow.hours[at])
+    # Near zero a sparse log can mimic a reset, so the counter must also have reset from well above that.
+    if not len(at) or not (np.abs(counter[at[sudden]]) > 0.02 * np.abs(counter).max()).any():
+        return moves, at[:0]
+    # A counter that does reset may do so after a step too short for the jump to stand out.
+    stepped = exact & (np.abs(flow.current[at + 1] - flow.current[at]) > reach / 2)
+    at = at[sudden | (near_zero & (stepped if flow.new_step is None else flow.new_step[at]))]
     moves[at] = counter[at + 1]
     # A counter that shows zero for one row and then carries on was not reset.
     inner = at[at + 1 < len(moves)]

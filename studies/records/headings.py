@@ -96,9 +96,9 @@ _NAMES = {
     "charged": [f"{_IN}{_CAPACITY}|{_CAPACITY}{_IN}", "charged?!"],
     "discharged": [f"{_OUT}{_CAPACITY}|{_CAPACITY}{_OUT}", "discharged?!"],
     "state": [
-        "(step|work)?(state|status|type|mode|name)|md|command|direction|zustand|状态|工步类型|工步状态|step|phase"
+        "(step|work)?(state|status|type|mode|name)|md|stateofdata|command|direction|zustand|状态|工步类型|工步状态|step|phase"
     ],
-    "step": ["step(index|id|number|no|count)?|ns|line|schritt|工步号"],
+    "step": ["steps?(index|id|number|no|count)?|ns|line|schritt|工步号"],
     "bridged": ["bridged"],
 }
 # The rank of a column that only its unit identifies, as in a language that the patterns lack.

@@ -55,7 +55,9 @@ def physics(current: np.ndarray, voltage: np.ndarray | None) -> Evidence:
     rows = np.flatnonzero(np.abs(steps) > 0.1 * peak)
     jumps = voltage[rows + lag] - voltage[rows]
     noise = np.median(np.abs(np.diff(voltage[:2000], 2))) if len(voltage) > 20 else 0
-    weights = np.where(np.abs(jumps) > min(3 * noise, 0.02), steps[rows], 0)
+    # Under constant voltage the current steps and the voltage only jitters.
+    least = max(min(3 * noise, 0.02), min(0.05 * np.abs(jumps).max(initial=0), 2e-3))
+    weights = np.where(np.abs(jumps) > least, steps[rows], 0)
     if total := np.abs(weights).sum():
         vote = -(weights * np.sign(jumps)).sum() / total
         if abs(vote) > 0.6:

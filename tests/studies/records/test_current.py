@@ -130,3 +130,10 @@ def test_stretch_that_the_clock_skipped_too():
 def test_hole_under_load_without_a_counter(table):
     with pytest.warns(EcmWarning, match="nothing was logged for 9030 s"):
         read(table.assign(**{"Time (s)": table["Time (s)"] + 9000 * (table.index > 20)}))
+
+
+def test_jitter_under_constant_voltage_says_nothing_of_the_sign():
+    current = [0, 0, 3, 3, 3, 3, 2.4, 1.8, 1.2, 0.6, 0.2]
+    voltage = [3.6, 3.6, 3.8, 4.0, 4.1995, 4.1996, 4.1997, 4.1998, 4.1999, 4.2, 4.2001]
+    frame = read(pd.DataFrame({"t/min": range(11), "I/A": current, "U/V": voltage}))
+    assert frame.current_a.min() == -3

@@ -58,3 +58,11 @@ def test_pulse_test_without_its_discharges(lab_data):
     frame = read(raw[~hidden])
     assert frame.bridged.sum() == run[hidden].nunique() > 8
     assert frame.current_a[1:] @ np.diff(frame.time_s) / 3600 == pytest.approx(2.77441, abs=0.005)
+
+
+@pytest.mark.parametrize("every", [3, 10, 50])
+@pytest.mark.parametrize("name", ["lg-hg2/25c/hppc.csv", "a123-lfp/udds.bdf.csv"])
+@pytest.mark.filterwarnings("ignore:.*too sparse")
+def test_thinning_invents_no_resets(name, every, lab_data):
+    raw = pd.read_csv(lab_data / name)[::every]
+    np.testing.assert_array_equal(read(raw).discharged_ah, -raw.iloc[:, -1])
