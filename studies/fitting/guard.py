@@ -10,7 +10,7 @@ from ecmblocks.studies.fitting.penalties import Penalties, Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
 LIGHT = {"shape": 1e-4, "shift": 1e-2}
-MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 0.5, "rate": 0.1}
+MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 3.0, "rate": 0.1}
 # Held-out stretches have the same kind of load as the rest, and say nothing of other loads. So they may
 # strengthen a penalty freely, but weaken it only so far.
 _CANDIDATES = {"shift": (0.3, 1.0, 3.0, 10.0, 100.0), "shape": (0.001, 0.003, 0.01, 0.03, 0.1, 1.0, 100.0)}
@@ -25,23 +25,25 @@ def model_error(residuals: Residuals, vector: Array) -> float:
 
 
 def balance(residuals: Residuals, vector: Array) -> None:
-    """Weigh the rows by how well the model describes those around them.
+    """Weigh each record alike, however fast it was logged, and its rows by how well the model describes them.
 
-    Otherwise the stretch that it describes worst, usually near empty, decides every time constant.
+    Otherwise the stretch that the model describes worst, usually near empty, decides every time constant.
     """
     squares = (residuals.plain_weights * (residuals.predict(vector) - residuals.targets)) ** 2
     rows = residuals.counts / residuals.counts.sum()
-    local, first = [], 0
+    local, shares, first = [], [], 0
     for k, _ in residuals.parts:
         moved = residuals.records[k].points.throughput
         own = slice(first, first := first + len(moved))
         low, high = np.searchsorted(moved, [moved - _WINDOW / 2, moved + _WINDOW / 2])
         total, count = (np.append(0, np.cumsum(each[own])) for each in (squares, rows))
         local.append((total[high] - total[low]) / np.maximum(count[high] - count[low], 1e-12))
-    variance = np.concatenate(local)
+        shares.append(np.clip(moved[-1], _WINDOW, 1))  # one pulse does not count as a whole test
+    variance, part = np.concatenate(local), residuals.spread(range(len(shares)))
     order = np.argsort(variance)
     median = variance[order][np.searchsorted(np.cumsum(rows[order]), 0.5)]
     factor = 1 / (variance + median + 1e-12)
+    factor *= (shares / np.maximum(np.bincount(part, rows * factor), 1e-30))[part]
     residuals.weights = residuals.plain_weights * np.sqrt(factor / (factor @ rows))
 
 
@@ -81,7 +83,7 @@ class HeldOut:
 def choose_strengths(
     residuals: Residuals, penalties: Penalties, vector: Array, slots: Collection[str]
 ) -> Mapping[str, float]:
-    """For each penalty in turn, the strongest that predicts held-out stretches about as well as the best."""
+    """For each penalty in turn, the strength that best predicts held-out stretches."""
     unknowns, strengths = residuals.unknowns, dict(MODERATE)
     moving = unknowns.mask(slots) & ~unknowns.on_bound(vector)
     kinds = [kind for kind in _CANDIDATES if kind in penalties and moving.any()]
@@ -89,9 +91,7 @@ def choose_strengths(
         return strengths
     held_out, size = HeldOut(residuals, vector, moving, slots), model_error(residuals, vector)
     for kind in kinds:
-        trials = [penalties.at(strengths | {kind: strength}, size) for strength in _CANDIDATES[kind]]
+        trials = [penalties.at(strengths | {kind: strength}, size, vector) for strength in _CANDIDATES[kind]]
         scores = np.log([held_out.errors(trial) + 1e-30 for trial in trials])
-        excess = scores - scores[np.argmin(scores.mean(axis=1))]
-        standard_error = excess.std(axis=1) / np.sqrt(excess.shape[1])
-        strengths[kind] = _CANDIDATES[kind][np.flatnonzero(excess.mean(axis=1) <= standard_error / 2)[-1]]
+        strengths[kind] = _CANDIDATES[kind][np.argmin(scores.mean(axis=1))]
     return strengths

@@ -2,8 +2,8 @@
 
 shape    a table changes little from one breakpoint to the next
 shift    OCV and M stay near the slow test's, and depart from them smoothly
-pace     time constants stay near the model's own: a slow pair is hard to tell from OCV error and hysteresis
-rate     so, less firmly, do other rates, such as gamma
+pace     time constants grow little beyond the model's own: a slow pair takes up OCV error and hysteresis
+rate     shorter time constants, and rates such as gamma, stay loosely near the model's own
 anchor   far too weak to move what the data determines; it gives everything else one answer
 """
 
@@ -23,7 +23,7 @@ MEASURED_ROLES = ("ocv", "hysteresis")
 # The slow discharge defines the SOC axis, so its voltage (OCV - M) is trusted. The charge (OCV + M) has been
 # lined up with it only roughly, and a real cell's small loops are narrower than its large one.
 _DISCHARGE_DOUBT = 0.05  # V
-_CHARGE_DOUBT = 0.4  # V
+_CHARGE_DOUBT = 0.25  # V
 _SHIFT_LENGTH = 0.3  # of SOC
 _TEMPERATURE_SPAN = 100.0  # K: counts as much as the whole range of SOC
 _FIRMEST = 6.0
@@ -88,9 +88,14 @@ class Penalties:
     def __contains__(self, kind: str) -> bool:
         return kind in self._kinds
 
-    def at(self, strengths: Mapping[str, float], model_error: float) -> Penalty:
+    def at(self, strengths: Mapping[str, float], model_error: float, vector: Array) -> Penalty:
         """Strengths are relative to the model's mean square error, so a model that is right is barely held."""
-        factors = np.sqrt(model_error * np.array([strengths.get(kind, _ANCHOR) for kind in self._kinds]))
+        shorter = self._matrix @ self._unknowns.levels(vector) < self._centre
+        kinds = [
+            "rate" if kind == "pace" and short else kind
+            for kind, short in zip(self._kinds, shorter, strict=True)
+        ]
+        factors = np.sqrt(model_error * np.array([strengths.get(kind, _ANCHOR) for kind in kinds]))
         matrix = self._matrix.copy()
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
         return Penalty(self._unknowns, matrix, factors * self._centre)

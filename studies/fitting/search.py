@@ -33,7 +33,7 @@ def rough_fit(residuals: Residuals) -> Array:
     free, vector = residuals.unknowns.free, residuals.unknowns.first
     slots = [slot for slot in free if free[slot].linear and free[slot].role not in MEASURED_ROLES]
     residuals.aim(vector)
-    penalty = Penalties(residuals, vector).at(guard.LIGHT, guard.model_error(residuals, vector))
+    penalty = Penalties(residuals, vector).at(guard.LIGHT, guard.model_error(residuals, vector), vector)
     return descend(residuals, penalty, vector, slots, steps=1)
 
 
@@ -56,11 +56,12 @@ def search(residuals: Residuals, *, nonlinear: bool, guarded: bool) -> Found:
             if guarded:
                 guard.balance(residuals, vector)
             size = guard.model_error(residuals, vector)
-            penalty = penalties.at(strengths, size)
+            penalty = penalties.at(strengths, size, vector)
             for slot in scanned if scan and attempt == 0 else ():
                 vector = _scan(residuals, penalty, vector, slot, linear)
             vector = descend(residuals, penalty, vector, slots, steps=steps)
-            if 0.7 < guard.model_error(residuals, vector) / size < 1.4:
+            same_sides = np.array_equal(penalty.centre, penalties.at(strengths, size, vector).centre)
+            if same_sides and 0.7 < guard.model_error(residuals, vector) / size < 1.4:
                 break
         return Found(vector, penalty, list(dict.fromkeys(slots + scanned)), strengths)
 
