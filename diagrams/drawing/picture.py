@@ -179,7 +179,13 @@ def _paint(axes: Any, shape: Line | Box | Label, fonts: list[str]) -> Any:
 
     if isinstance(shape, Line):
         dashes = (0, (5 / shape.width, 3 / shape.width)) if shape.dashed else "solid"
-        style = {"ec": shape.colour, "fc": shape.fill, "lw": shape.width, "ls": dashes, "joinstyle": "round"}
+        style: dict[str, Any] = {
+            "ec": shape.colour,
+            "fc": shape.fill,
+            "lw": shape.width,
+            "ls": dashes,
+            "joinstyle": "round",
+        }
         return axes.add_artist(Polygon(shape.points, closed=False, **style))
     if isinstance(shape, Box):
         style = {"ec": shape.colour, "fc": shape.fill, "lw": shape.line}

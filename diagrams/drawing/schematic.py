@@ -52,7 +52,7 @@ def schematic(model: Block) -> Picture:
         elements.append(element := (_SYMBOLS.get(type(block), _box) if in_series else _box)(name, block))
         picture.add(Inset(x, _RAIL, element, name))
         x += element.width
-    y = _RAIL + 60
+    y: float = _RAIL + 60
     for name, cell in cells.items():
         picture.add(Inset(left, y, cell, name))
         y += cell.height
@@ -162,7 +162,9 @@ def _box(name: str, block: Block, text: str | None = None) -> Picture:
     text, notes = type(block).__name__ if text is None else text, _settings(block)
     inner = max(76, text_width(text, _NOTE) + 14)
     width = max(
-        inner + 2 * _LEAD, text_width(name, 17, bold=True), *(text_width(note, _NOTE) + 8 for note in notes)
+        inner + 2 * _LEAD,
+        text_width(name, 17, bold=True) + 12,
+        *(text_width(note, _NOTE) + 8 for note in notes),
     )
     middle = width / 2
     picture = Picture(width, 36 + 17 * len(notes))

@@ -65,7 +65,7 @@ def _greek(command: re.Match[str]) -> str:
 
 def declared_symbols(block: Block) -> dict[str, str | None]:
     """What the members of a block, and of those inside it, give as their symbols."""
-    found = {}
+    found: dict[str, str | None] = {}
     if isinstance(block, Diagram):
         for name, part in block.wiring().blocks.items():
             found |= {f"{name}.{key}": latex for key, latex in declared_symbols(part).items()}

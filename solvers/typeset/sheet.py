@@ -37,7 +37,7 @@ STYLE = """
 class _Table(NamedTuple):
     title: str
     heads: tuple[str, ...]
-    rows: list[tuple[str, ...]]  # each starts with a name
+    rows: Sequence[tuple[str, ...]]  # each starts with a name
 
 
 class Sheet:

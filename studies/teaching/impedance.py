@@ -123,5 +123,14 @@ def _mark_decades(
             previous = curve[k]
             axes.plot(previous.real, previous.imag, "o", color=colour, markersize=5)
             if named:
-                place = {"xytext": (-6, 6), "textcoords": "offset points", "ha": "right", "fontsize": 9}
-                axes.annotate(EngFormatter("Hz")(hertz[k]), (previous.real, previous.imag), **place)
+                # On the inside of the arc, at right angles to it.
+                inward = 1j * np.exp(1j * np.angle(curve[min(k + 1, len(curve) - 1)] - curve[max(k - 1, 0)]))
+                axes.annotate(
+                    EngFormatter("Hz")(hertz[k]),
+                    (previous.real, previous.imag),
+                    (8 * inward.real, 8 * inward.imag),
+                    textcoords="offset points",
+                    ha=("right", "center", "left")[1 + round(inward.real)],
+                    va=("top", "center", "bottom")[1 + round(inward.imag)],
+                    fontsize=9,
+                )

@@ -79,12 +79,15 @@ def _drive_cycle() -> tuple[Array, Array]:
 def _one_c(equations: Equations) -> float:
     """The current or power that would empty the model in an hour, or 1 if it has no SOC."""
     driven = driven_input(equations)
-    if driven not in ("current", "power") or "soc" not in equations.outputs:
+    soc = next(
+        (name for name in (*equations.outputs, *equations.wires) if name.rpartition(".")[2] == "soc"), None
+    )
+    if driven not in ("current", "power") or soc is None:
         return 1.0
-    runner, socs = simulator(equations), []
+    runner, socs = simulator(equations, [soc]), []
     # Against a rest, so that self-discharge does not count.
     for level in (0, 1e-3):
         inputs = {name: ROOM.get(name, 0.0) for name in equations.inputs} | {str(driven): level}
-        socs += runner.run(np.ones(1), inputs, runner.start(inputs, USUAL_SOC)).signals["soc"].tolist()
+        socs += runner.run(np.ones(1), inputs, runner.start(inputs, USUAL_SOC)).signals[soc].tolist()
     used = socs[0] - socs[1] if len(socs) == 2 else 0
     return float(f"{1e-3 / 3600 / used:.3g}") if used > 0 else 1.0

@@ -90,7 +90,7 @@ def _input(name: str, equations: Equations) -> dict[str, Any]:
 def _groups(model: Block, equations: Equations, switches: dict[str, Switch]) -> list[dict[str, Any]]:
     """For each element, its switch and its sliders."""
     offsets, parameters = slot_offsets(equations), model.parameters()
-    kinds = {address: type(element).__name__ for address, element, _ in elements(model)}
+    kinds = {each.address: type(each.block).__name__ for each in elements(model)}
     sliders: dict[str, list[dict[str, Any]]] = {address: [] for address in kinds}
     for slot, values in model.equations().values.items():
         owner = slot

@@ -8,7 +8,17 @@ import pytest
 
 import ecmblocks
 from ecmblocks import Arrhenius, Table
-from ecmblocks.blocks import Block, Function, Input, Parameter, PowerDrive, State, output, relax
+from ecmblocks.blocks import (
+    Block,
+    Function,
+    Input,
+    Parameter,
+    PowerDrive,
+    SelfDischarge,
+    State,
+    output,
+    relax,
+)
 from ecmblocks.studies.teaching import page as page_module
 
 QUIET = (
@@ -96,6 +106,15 @@ def test_a_switch_takes_an_element_out(opened):
     control(page, "thermal").uncheck()
     control(page, "hysteresis").check()
     assert_runs_as(page, ecmblocks.load("ecmh"))
+
+
+def test_an_element_that_alters_a_signal_is_bypassed_inside_a_pack(opened):
+    cell, leaky = ecmblocks.load("rint"), ecmblocks.load("rint")
+    leaky.add("leak", SelfDischarge(r=10))
+    leaky.connect("leak.total", "counter.current")
+    page = opened(ecmblocks.in_series([leaky, leaky]))
+    control(page, "cell2.leak").uncheck()
+    assert_runs_as(page, ecmblocks.in_series([leaky, cell]))
 
 
 def test_tables_and_laws_scale_whole_and_inputs_have_sliders(opened):

@@ -1,0 +1,93 @@
+"""Draws the pictures in this folder: python docs/images/draw.py"""
+
+from pathlib import Path
+
+import ecmblocks
+from ecmblocks.blocks import PowerDrive, Sensor, Sum
+from ecmblocks.diagrams.drawing.picture import GREY, Box, Label, Line, Picture, arrowhead, disc
+from ecmblocks.diagrams.files import write_text
+
+HERE = Path(__file__).parent
+# Each layer's fill and edge, in the order in which they may import each other.
+LAYERS = {
+    "app": ("#f1f3f5", GREY, "public names,", "command line"),
+    "studies": ("#dcf3e8", "#0b8a62", "records, fits,", "estimates, reports"),
+    "solvers": ("#dbeafe", "#2563a8", "simulator, Pyomo,", "generated code"),
+    "diagrams": ("#e8e4f5", "#5b4b9a", "wiring, checks,", "model files, drawing"),
+    "blocks": ("#fdf0d5", "#96660f", "equations, tables,", "the block library"),
+}
+
+
+def architecture() -> Picture:
+    picture = Picture(1010, 420, "How ecmblocks is built")
+
+    def box(x: float, y: float, width: float, layer: str, title: str, *notes: str) -> None:
+        """`y` is its middle."""
+        fill, edge, *_ = LAYERS[layer]
+        half = 20 + 8 * len(notes)
+        picture.add(
+            Box(x, y - half, width, 2 * half, 7, fill, edge),
+            Label(x + width / 2, y - half + 19, title, 15, anchor="middle", bold=True),
+            *(
+                Label(x + width / 2, y - half + 39 + 16 * k, note, 12.5, GREY, "middle")
+                for k, note in enumerate(notes)
+            ),
+        )
+
+    def arrow(*points: tuple[float, float]) -> None:
+        picture.add(Line(points), arrowhead(*points[-1]))
+
+    picture.add(
+        Label(0, 8, "A block states its equations once. All the rest is derived from them.", 17, bold=True)
+    )
+    box(0, 160, 140, "blocks", "Blocks", "from TOML", "or Python")
+    box(175, 160, 140, "diagrams", "Diagram", "ports and wires,", "checked")
+    box(350, 160, 150, "blocks", "Flat equations", "all that any", "solver reads")
+    arrow((140, 160), (175, 160))
+    arrow((315, 160), (350, 160))
+    routes = (
+        ("Machine code", "the whole time loop", "simulate, estimate"),
+        ("Pyomo model", "solved by IPOPT", "fit, optimise"),
+        ("Text", "MathML, JavaScript, C", "show, export"),
+    )
+    for y, (title, note, uses) in zip((82, 160, 238), routes, strict=True):
+        box(565, y, 200, "solvers", title, note)
+        box(810, y, 200, "studies", uses)
+        arrow((500, 160), (530, 160), (530, y), (565, y))
+        arrow((765, y), (810, y))
+    picture.add(disc(530, 160, 3.2), Label(0, 316, "Imports run one way.", 17, bold=True))
+    for k, (layer, (_, _, *notes)) in enumerate(LAYERS.items()):
+        box(210 * k, 380, 170, layer, layer, *notes)
+        if k:
+            arrow((210 * k - 40, 380), (210 * k, 380))
+    return picture
+
+
+def rig() -> ecmblocks.Diagram:
+    cell = ecmblocks.load("ecmh")
+    rig = ecmblocks.Diagram("rig", inputs={"power": "W"})
+    rig.add("cell", PowerDrive(cell))
+    rig.add("ammeter", Sensor(noise=0.01, offset=0.02, seed=1))
+    rig.add("voltmeter", Sensor(noise=0.001, seed=2))
+    rig.add("filter", ecmblocks.kalman_filter(cell))
+    rig.add("error", Sum(add=["estimate"], subtract=["truth"]))
+    rig.connect("power", "cell.power")
+    rig.connect("cell.current", "ammeter.input")
+    rig.connect("cell.voltage", "voltmeter.input")
+    rig.connect("ammeter.out", "filter.current")
+    rig.connect("voltmeter.out", "filter.voltage")
+    rig.connect("filter.soc", "error.estimate")
+    rig.connect("cell.soc", "error.truth")
+    rig.output("soc_error", "error.out")
+    return rig
+
+
+if __name__ == "__main__":
+    write_text(HERE / "architecture.svg", architecture().svg())
+    ecmblocks.show("ecmh", "diagram", out=HERE / "ecmh.svg")
+    ecmblocks.show("ecmh", "schematic", out=HERE / "ecmh-schematic.svg")
+    ecmblocks.show(rig(), out=HERE / "rig.svg")
+    ecmblocks.show(ecmblocks.in_parallel([ecmblocks.load("rint")] * 2), depth=1, out=HERE / "parallel.svg")
+    ecmblocks.plot_voltage_shares("ecmh").savefig(HERE / "shares.png", dpi=80)
+    flat = ecmblocks.load("ecm").with_values({"ocv.voltage": 3.7})
+    ecmblocks.plot_impedance({"with a flat OCV": flat, "ecm": "ecm"}).savefig(HERE / "nyquist.png", dpi=80)
