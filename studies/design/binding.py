@@ -35,6 +35,7 @@ class Binding:
         self.given = {name: value for name, value in given.items() if name not in STRUCTURE}
         self.by_row = list(by_row)
         self._ends_early = "until" in given
+        self.reads_time = False
         self._used: set[str] = set()
         self._resolving: list[str] = []
         self._extra: dict[str, StateEquation] = {}
@@ -114,6 +115,8 @@ class Binding:
         return [name for name in (*self.given, *self.by_row) if name not in (*self.settable, *self._used)]
 
     def _check_name(self, name: str) -> None:
+        if name in self.raw.states and name in self.by_row:
+            raise ModelError(f"'{name}' is a state, so only its start can be given.")
         if name in self.settable:
             return
         if name in (*self.raw.wires, *self.raw.unknowns, "time"):
@@ -192,6 +195,7 @@ class Binding:
         if name == "duration" and (self._ends_early or name not in self.given):
             return DURATION
         if name == "time":
+            self.reads_time = True
             return symbol(TIME)
         if self._is_given(name):
             return self._value(name)

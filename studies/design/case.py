@@ -1,5 +1,6 @@
 """One model under one load, compiled once and run for any values of the given numbers."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +12,10 @@ from ecmblocks.blocks.errors import EcmError, ModelError, SimulationError, locat
 from ecmblocks.blocks.evaluation import evaluate_signals
 from ecmblocks.blocks.signals import Signal, rewriter, symbol
 from ecmblocks.blocks.tables import Array
-from ecmblocks.solvers.simulator import Raised, Simulator, simulator
+from ecmblocks.solvers.simulator import Raised, simulator
 from ecmblocks.studies.columns import as_frame, measured_voltage, model_inputs
 from ecmblocks.studies.design.binding import slot_of
-from ecmblocks.studies.design.formulas import WHOLE_RUN, parse_limits, varies
+from ecmblocks.studies.design.formulas import WHOLE_RUN, over_run, parse_limits, varies
 from ecmblocks.studies.design.given import STRUCTURE, Given
 from ecmblocks.studies.design.load import Load, Rows
 from ecmblocks.studies.design.rigs import rigged
@@ -36,16 +37,20 @@ class Runs(NamedTuple):
     errors: list[str]
     alarms: list[str]
     traces: list[Trace | None]
-    parts: dict[str, Array]
+    parts: dict[str, Array]  # what the results were worked out from
+    reach: dict[str, Array]  # the extremes of each signal for which a fitted model knows its range
 
 
 class Case:
     """Ask for results and signals first, then `finish`, and then `run`."""
 
+    load_type = Load
+
     def __init__(self, given: Given, profiles: Mapping[str, int] | None = None) -> None:
         if "model" not in given:
             raise ModelError("The study needs a 'model'.")
-        self.load = Load(rigged(given), _with_starting_soc(given), profiles or {})
+        self.model = given["model"]
+        self.load = self.load_type(rigged(given), _with_starting_soc(given), profiles or {})
         self.binding = self.load.binding
         self.results: dict[Any, Signal] = {}  # in terms of the symbols that name `parts`
         self.parts: dict[str, tuple[str, Signal]] = {}  # what is taken from each run: (kind, signal)
@@ -53,6 +58,8 @@ class Case:
         self.recorded: dict[str, Signal] = {}
         self._as_numbers = rewriter(self._part)
         self.until: Signal | None = None  # the run ends as this rises through zero
+        self._extremes: dict[str, list[Signal]] = {}
+        self._last_rows: tuple[Any, Rows] | None = None
         self._until_text = given.get("until")
         if self._until_text is not None:
             with located("until"):
@@ -84,6 +91,10 @@ class Case:
             self.recorded[name] = self.watch(formula)
 
     def finish(self, may_be_unused: Collection[str] = ()) -> None:
+        fitted = getattr(self.model, "provenance", {}).get("range")
+        for name in sorted(self.binding.raw.signals().keys() & fitted) if isinstance(fitted, dict) else ():
+            each = self.binding.signal(name)
+            self._extremes[name] = [self._as_numbers(sign * over_run("max", sign * each)) for sign in (-1, 1)]
         self.equations = self.binding.equations({name: wire for wire, name in self.wires.items()})
         self._positive = self.binding.positive()
         self._soc0 = self.binding.setting("soc0", 1.0)
@@ -94,26 +105,27 @@ class Case:
 
     def run(self, values: Mapping[str, Any], count: int = 1, *, coarse: int = 0, keep: bool = False) -> Runs:
         """`values` has an array with an entry for each run, or a number, for any of the given numbers and profiles."""
-        runner = simulator(self.equations)
         slots = self._slots(values, count)
         profiles = {name: np.broadcast_to(values[name], (count, n)) for name, n in self.load.profiles.items()}
-        vectors = np.tile(runner.parameters(), (count, 1))
-        for name in values.keys() - profiles.keys():
-            vectors[:, runner.offsets[slot_of(name)]] = values[name]
+        vector = np.concatenate([[], *self.equations.values.values()])
+        sizes = map(len, self.equations.values.values())
+        offsets = dict(zip(self.equations.values, itertools.accumulate(sizes, initial=0), strict=False))
+        numbers = [name for name in values if name not in profiles]
+        places = [offsets[slot_of(name)] for name in numbers]
+        table = np.reshape([slots[slot_of(name)] for name in numbers], (len(numbers), count))
         timing = np.column_stack(self._evaluate(self.load.signals, {}, slots, count)).tolist()
         errors, alarms = self._refusals(slots, count), [""] * count
         parts = {name: np.full(count, np.nan) for name in self.parts}
         traces: list[Trace | None] = [None] * count
-        rows, rows_are_for = None, None
         for k in range(count):
             if errors[k]:
                 continue
+            vector[places] = table[:, k]
+            chosen = dict(zip(self.load.signals, timing[k], strict=True))
             try:
-                if rows is None or profiles or timing[k] != rows_are_for:
-                    chosen = dict(zip(self.load.signals, timing[k], strict=True))
-                    rows = self.load.rows(chosen, {name: each[k] for name, each in profiles.items()}, coarse)
-                    rows_are_for = timing[k]
-                trace, alarms[k] = self._run(runner, rows, vectors[k])
+                trace, alarms[k] = self._run(
+                    chosen, {n: each[k] for n, each in profiles.items()}, coarse, vector
+                )
             except EcmError as error:
                 errors[k] = str(error)
                 continue
@@ -133,7 +145,14 @@ class Case:
             alarms,
             traces,
             parts,
+            {
+                name: np.concatenate(self._evaluate(ends, parts, slots, count))
+                for name, ends in self._extremes.items()
+            },
         )
+
+    def row_count(self) -> int:
+        return len(self.rows({}).dt)
 
     def rows(self, values: Mapping[str, Any], coarse: int = 0) -> Rows:
         found = map(float, evaluate_signals(self.load.signals, {}, self.slots(values)))
@@ -194,7 +213,12 @@ class Case:
                 )
         return errors
 
-    def _run(self, runner: Simulator, rows: Rows, vector: Array) -> tuple[Trace, str]:
+    def _run(
+        self, timing: dict[Signal, float], profiles: Any, coarse: int, vector: Array
+    ) -> tuple[Trace, str]:
+        if profiles or self._last_rows is None or self._last_rows[0] != (timing, coarse):
+            self._last_rows = (timing, coarse), self.load.rows(timing, profiles, coarse)
+        runner, rows = simulator(self.equations), self._last_rows[1]
         state = runner.start(rows.inputs, 0.0, parameters=vector)
         total = len(rows.dt)
         stride = total if self.until is None else _ROWS_A_LOOK

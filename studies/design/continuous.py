@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecmblocks.blocks.errors import ModelError, SimulationError, SolverError
+from ecmblocks.blocks.errors import SimulationError, SolverError
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.nlp.ipopt import InfeasibleError
 from ecmblocks.studies.design.problem import TOLERANCE, Point, Problem, conflict_text, limit_name
@@ -25,13 +25,15 @@ _GENERATIONS = 20
 
 
 def solve_continuous(problem: Problem) -> dict[str, Any]:
-    if any(case.until is not None for case in problem.cases.values()):
-        raise ModelError(
-            "IPOPT cannot follow 'until'. Make 'duration' an unknown, and add a limit such as end(soc) >= 0.8."
-        )
     point, scale, sizes = _search(problem)
     program = Program(problem, point, scale, sizes, coarse=1)
     met, error = _settle(program)
+    before, after = problem.judge(point), problem.judge(program.point())
+    if (before.excess <= 0).all() and after.objective[0] > before.objective[0] + _NEAR * 10 * scale:
+        log.info("IPOPT left its start for a worse optimum: solving again near the start")
+        program = Program(problem, point, scale, sizes, coarse=1)
+        program.confine()
+        met, error = _settle(program)
     cases = problem.cases.values()
     rows = sum(len(case.rows(problem.values(point, name), 1).dt) for name, case in problem.cases.items())
     if (not met or (error > _ROUGH and rows < _FEW_ROWS)) and any(case.load.data is None for case in cases):
@@ -46,13 +48,12 @@ def solve_continuous(problem: Problem) -> dict[str, Any]:
             f"IPOPT's answer breaks {limit_name(broken['limit'], broken['scenario'])} when it is replayed, at "
             f"{broken['replayed']:.6g}. Does the model jump, or act once a row? Give the unknowns 'choices'."
         )
-    prices = program.prices().ravel()
-    limits["binds"] = program.binds.ravel()
-    limits["cost"] = np.where(limits["binds"], prices * scale / sizes.ravel(), 0.0)
     bounds = [
         (scenario or "", f"{text} (bound)", bound, bound, True, True, price * scale)
         for scenario, text, bound, price in program.bounds_reached()
     ]
+    prices = _prices(program)
+    limits["binds"], limits["cost"] = prices.ravel() > 0, (prices * scale / sizes).ravel()
     answer["limits"] = pd.DataFrame([*limits.itertuples(index=False), *bounds], columns=limits.columns)
     return answer
 
@@ -134,6 +135,17 @@ def _settle(program: Program) -> tuple[bool, float]:
         if count >= 2:
             margins = np.where(broken & (margins > 0), 2 * margins + excess, margins)
     return False, error
+
+
+def _prices(program: Program) -> Array:
+    """IPOPT's barrier gives a price to any limit that leaves no room, so those are eased a little to find theirs."""
+    prices, margins = program.prices() * program.binds, program.margins
+    for limit in np.flatnonzero((margins < 0).any(axis=0)):
+        eased = margins.copy()
+        eased[:, limit] = -5 * _NEAR
+        program.solve(eased)
+        prices[:, limit] = (program.prices() * program.binds)[:, limit]
+    return prices
 
 
 def _check_feasible(program: Program, margins: Array) -> None:

@@ -18,7 +18,7 @@ from ecmblocks.studies.design.problem import OBJECTIVE, TOLERANCE, Problem, conf
 log = logging.getLogger(__name__)
 _BATCH = 64
 _SECONDS_BETWEEN_REPORTS = 3.0
-FAILED = "run failed"
+_FAILED, _ALARMS = "the run failed", "'no alarm from the model'"
 
 
 def solve_discrete(problem: Problem) -> dict[str, Any]:
@@ -31,13 +31,18 @@ def solve_discrete(problem: Problem) -> dict[str, Any]:
     foreseen = _foreseen(problem, candidates, total)
     order = np.arange(total) if foreseen is None else np.argsort(foreseen, kind="stable")
     objective = np.full(total, np.nan)
-    excess = np.full((total, len(problem.cases) * len(question.limits)), np.nan)
+    excess = np.full((total, len(problem.cases) * len(question.limits) + 1), np.nan)
     best, tried, reason, reported = np.inf, 0, "", time.monotonic()
     while tried < total and (foreseen is None or foreseen[order[tried]] <= best):
         batch = order[tried : tried + _BATCH]
         judged = problem.judge({(name, None): each[batch] for name, each in candidates.items()}, len(batch))
         objective[batch] = judged.objective
-        excess[batch] = (judged.excess / np.where(judged.size > 0, judged.size, 1)).reshape(-1, len(batch)).T
+        excess[batch, :-1] = (
+            (judged.excess / np.where(judged.size > 0, judged.size, 1)).reshape(-1, len(batch)).T
+        )
+        # A run with an alarm, such as power that was not delivered, did not do what was asked of it.
+        alarmed = np.any([[bool(text) for text in runs.alarms] for runs in judged.runs.values()], axis=0)
+        excess[batch, -1] = np.where(alarmed, 1, -np.inf)
         best = min(
             best, np.fmin.reduce(objective[batch][(excess[batch] <= TOLERANCE).all(axis=1)], initial=np.inf)
         )
@@ -52,6 +57,7 @@ def solve_discrete(problem: Problem) -> dict[str, Any]:
     if not ran.any():
         raise SimulationError(f"The model could not be run with any of the choices. {reason}")
     names = [limit_name(limit, scenario) for scenario in problem.cases for limit in question.limits]
+    names.append(_ALARMS)
     if np.isinf(best):
         raise InfeasibleError(_conflict(broken[ran], names))
     # Of equally good candidates, the one with the most room.
@@ -63,19 +69,19 @@ def solve_discrete(problem: Problem) -> dict[str, Any]:
         method if tried == total else f"{method}; the rest cannot be better",
     )
     savings = [
-        best - objective[ran & ~np.delete(broken, k, axis=1).any(axis=1)].min() for k in range(len(names))
+        best - objective[ran & ~np.delete(broken, k, axis=1).any(axis=1)].min() for k in range(len(names) - 1)
     ]
     answer["limits"] = answer["limits"].assign(binds=np.greater(savings, 0), saving=savings)
     seen = np.sort(order[:tried])
     verdicts = [
-        FAILED if not ran[k] else " and ".join(name for name, no in zip(names, broken[k], strict=True) if no)
+        _FAILED if not ran[k] else " and ".join(name for name, no in zip(names, broken[k], strict=True) if no)
         for k in seen
     ]
     columns = {name: each[seen] for name, each in candidates.items()}
     answer["candidates"] = pd.DataFrame(
         columns | {"objective": question.sign * objective[seen], "breaks": verdicts}
     )
-    if failed := verdicts.count(FAILED):
+    if failed := verdicts.count(_FAILED):
         answer["alarms"].append(
             f"{failed:,} of the candidates could not be run, and were passed over. {reason}"
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from ecmblocks.blocks.errors import ModelError, located
 
 # These shape the equations or the rows. Any other name is a number or a formula.
-STRUCTURE = ("model", "drive", "filter", "data", "steps", "until")
+STRUCTURE = ("model", "drive", "filter", "data", "steps", "protocol", "until")
 NUMBERS = ("soc0", "duration", "repeat", "dt")
 
 Given = dict[str, Any]

@@ -20,7 +20,8 @@ from ecmblocks.studies.design.rigs import Rig
 MOST_ROWS = 20_000_000
 # For the NLP: rows in a whole run, and at least in each step and in each interval of a profile.
 _COARSE_ROWS, _ROWS_A_STEP, _ROWS_AN_INTERVAL = 120, 10, 2
-_FAST_RESPONSE, _STEEPEST = 0.05, 10.0  # in seconds, and the log of the ratio of a step's last interval to its first
+_FAST_RESPONSE = 0.05  # s
+_STEEPEST = 10.0  # the log of the ratio of a step's last interval to its first
 
 
 class Rows(NamedTuple):
@@ -43,13 +44,17 @@ class Load:
             )
         if not steps and self.data is None and ("duration" not in given or "repeat" in given):
             raise ModelError(
-                "Give the run a 'duration' in seconds, or 'steps' or 'data' (which can 'repeat')."
+                "Give the run a 'duration' in seconds, a 'protocol', or 'steps' or 'data' (which can 'repeat')."
             )
         if self.data is not None and ("dt" in given or {"duration", "repeat"} <= given.keys()):
             raise ModelError(
                 "'data' sets the rows, so it takes no 'dt', and only one of 'duration' and 'repeat'."
             )
         stepped = list(dict.fromkeys(name for step in steps for name in step if name != "duration"))
+        for name in given.keys() & stepped:
+            raise ModelError(
+                f"The steps set '{name}', so it cannot be given too. Use a name of your own in them."
+            )
         self.columns: dict[str, Array] = {}
         if self.data is not None:
             wanted = tuple(name for name in equations.inputs if name not in (*given, *profiles))
@@ -60,11 +65,9 @@ class Load:
         self.steps: list[dict[str, Signal]] = []
         for count, step in enumerate(steps, start=1):
             with located(f"Step {count}"):
-                for name in {"duration", *stepped} - step.keys() - given.keys():
+                for name in {"duration", *stepped} - step.keys():
                     raise ModelError(f"It needs '{name}'.")
-                self.steps.append(
-                    {n: binding.fixed(step.get(n, given.get(n)), f"'{n}'") for n in ("duration", *stepped)}
-                )
+                self.steps.append({n: binding.fixed(step[n], f"'{n}'") for n in ("duration", *stepped)})
         # A row of no length shows the instant after a jump. It would upset whatever acts once a row.
         self.has_jumps = self.data is None and all(s.sample is None for s in equations.states.values())
         self.signals = list(
@@ -90,7 +93,7 @@ class Load:
             )
             lengths = np.diff(ends, prepend=0) * np.array([values[self.duration]])
             held = {name: _spread(profile, ends) for name, profile in profiles.items()}
-        if lengths.dtype != object and not (lengths.min() >= 0 < lengths.sum()):
+        if lengths.dtype != object and not (lengths.min() >= 0 and lengths.sum() > 0):
             raise ModelError(f"A duration cannot be {lengths.min():g} s.")
         if coarse:
             least = _ROWS_A_STEP if self.steps else _ROWS_AN_INTERVAL

@@ -46,6 +46,7 @@ _KEYS = (
     "baselines",
     "tradeoff",
 )
+_LOAD = ("steps", "data", "protocol", "duration", "repeat", "until")
 _TABLES = (OPTIMAL, "summary", "limits", "tradeoff", "candidates")
 
 
@@ -165,13 +166,8 @@ def _solve_all(document: Mapping[str, Any], host: Host) -> tuple[Question, Optim
             optima[key] = _optimum(key, answers[key])
         elif "infeasible" in answers[key]:
             _warn(key, f"This baseline is left out. {answers[key]['infeasible']}")
-    rows = [
-        {"name": name, "value": label} | _tradeoff_row(answers[key])
-        for key, (name, label, _) in points.items()
-    ]
-    curve = pd.DataFrame(rows) if rows else None
-    if curve is not None:
-        curve = curve[[*curve.columns.drop("status"), "status"]]
+    rows = [{"name": name, "value": label} | _row(answers[key]) for key, (name, label, _) in points.items()]
+    curve = _table(rows) if rows else None
     return question, replace(optima.pop(OPTIMAL), baselines=optima, tradeoff=curve)
 
 
@@ -213,9 +209,11 @@ def _baselines(table: Any, question: Question, host: Host) -> dict[str, Question
             check_keys(own, ("given", "unknowns"))
             given, unknowns = host.given(own.get("given")), read_unknowns(own.get("unknowns"))
             inherited = {key: each for key, each in question.given.items() if key not in given}
-            if given.keys() & {"steps", "data"} or "duration" in (*given, *unknowns):
-                replaced = ("steps", "repeat") if "data" not in given else ("steps", "duration", "repeat")
-                inherited = {key: each for key, each in inherited.items() if key not in replaced}
+            # A load of its own takes the place of the one that is given.
+            if given.keys() & {"steps", "data", "protocol"}:
+                inherited = {key: each for key, each in inherited.items() if key not in _LOAD}
+            elif "duration" in (*given, *unknowns):
+                inherited = {key: each for key, each in inherited.items() if key not in ("steps", "repeat")}
             found[name] = replace(
                 question, given=inherited | given, unknowns=unknowns, may_be_unused=tuple(inherited)
             )
@@ -247,14 +245,16 @@ def _best(
     key: str, parts: list[tuple[dict[str, float], Question]], done: Mapping[str, Any], sign: int
 ) -> Any:
     names = [_task_name(key, chosen) for chosen, _ in parts]
-    solved = [
-        done[name] | {"unknowns": chosen | done[name]["unknowns"]}
-        for name, (chosen, _) in zip(names, parts, strict=True)
-        if "objective" in done.get(name, {})
-    ]
-    if solved:
-        return min(solved, key=lambda answer: sign * answer["objective"])
-    return next(({"failed": name} for name in names if name not in done), None) or done[names[0]]
+    answers = [done.get(name, {"failed": name}) for name in names]
+    solved = [k for k, each in enumerate(answers) if "objective" in each]
+    if not solved:
+        return next((each for each in answers if "failed" in each), answers[0])
+    best = min(solved, key=lambda k: sign * answers[k]["objective"])
+    answer = answers[best] | {"unknowns": parts[best][0] | answers[best]["unknowns"]}
+    if len(parts) > 1:
+        rows = [chosen | _row(each) for (chosen, _), each in zip(parts, answers, strict=True)]
+        answer["candidates"] = _table(rows)
+    return answer
 
 
 def _optimum(key: str, answer: Mapping[str, Any]) -> Optimum:
@@ -271,9 +271,14 @@ def _optimum(key: str, answer: Mapping[str, Any]) -> Optimum:
     )
 
 
-def _tradeoff_row(answer: Mapping[str, Any]) -> dict[str, Any]:
+def _row(answer: Mapping[str, Any]) -> dict[str, Any]:
     if "objective" not in answer:
         return {"objective": math.nan, "status": answer.get("infeasible", "failed")}
     results = answer["results"].drop(columns="objective").set_index("scenario")
     own = {f"{name} ({s})" if s else name: x for name, each in results.items() for s, x in each.items()}
     return {"objective": answer["objective"], **numbers_of(answer["unknowns"]), **own, "status": "ok"}
+
+
+def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    return table[[*table.columns.drop("status"), "status"]]

@@ -47,12 +47,13 @@ def report(question: Question, optimum: Optimum, page: Report) -> dict[str, pd.D
         page.table(each.limits, explained if name == OPTIMAL else "", digits=5)
     if optimum.candidates is not None:
         tables["candidates"] = optimum.candidates
-        if len(question.unknowns) == 2:
-            page.heading("Candidates")
-            page.figure(
-                _candidates(optimum.candidates, optimum),
-                "Each candidate that was run, by the limits that it breaks.",
-            )
+        page.heading("Candidates")
+        if "breaks" not in optimum.candidates:
+            page.table(optimum.candidates, "The best design for each choice.", digits=4)
+        elif len(question.unknowns) == 2:
+            page.figure(_candidates(optimum.candidates, optimum), "Each candidate that was run.")
+        else:
+            page.table(optimum.candidates.sort_values("objective", ascending=question.sign > 0), digits=4)
     if optimum.tradeoff is not None:
         tables["tradeoff"] = optimum.tradeoff
         page.heading("Trade-off")
@@ -69,9 +70,13 @@ def _summary(name: str, design: Optimum) -> pd.DataFrame:
     return table.assign(**numbers_of(design.unknowns), **{"limits met": bool(design.limits["met"].all())})
 
 
+def _aim(question: Question) -> str:
+    return question.objective if len(question.objective) < 40 else "objective"
+
+
 def _verdict(question: Question, optimum: Optimum) -> str:
     over = f", as the {question.combine} of the scenarios," if len(question.scenarios) > 1 else ""
-    text = f"The {'least' if question.sign > 0 else 'greatest'} {question.objective}{over} is {optimum.objective:.5g}."
+    text = f"The {'least' if question.sign > 0 else 'greatest'} {_aim(question)}{over} is {optimum.objective:.5g}."
     for name, baseline in optimum.baselines.items():
         text += f" For '{name}' it is {baseline.objective:.5g}"
         change = 100 * (baseline.objective - optimum.objective) / abs(optimum.objective or float("nan"))
@@ -120,12 +125,13 @@ def _candidates(candidates: pd.DataFrame, optimum: Optimum) -> Any:
     across, up = optimum.unknowns
     figure, panel = plots.subplots(height=5)
     counts = candidates["breaks"].str.count("' and '")
-    labels = candidates["breaks"].where(counts == 0, "several limits").replace("", "meets every limit")
+    labels = candidates["breaks"].str.replace(r"^'(.*)'$", r"breaks \1", regex=True)
+    labels = labels.where(counts == 0, "breaks several limits").replace("", "meets every limit")
     order = sorted(labels.unique(), key=lambda label: (label != "meets every limit", label))
     for index, label in enumerate(order):
         chosen = candidates[labels == label]
-        colour = "#c9ced4" if label == "several limits" else plots.colour(index)
-        panel.scatter(chosen[across], chosen[up], s=16, marker="s", linewidths=0, color=colour, label=label)
+        colour = "#c9ced4" if label == "breaks several limits" else plots.colour(index)
+        panel.scatter(chosen[across], chosen[up], s=30, marker="s", linewidths=0, color=colour, label=label)
     best = optimum.unknowns
     panel.scatter(
         best[across], best[up], s=130, facecolors="none", edgecolors=plots.INK, linewidths=1.5, label=OPTIMAL
@@ -148,5 +154,5 @@ def _tradeoff(question: Question, table: pd.DataFrame) -> Any:
             top = {"transform": panel.get_xaxis_transform(), "color": plots.colour(3), "label": "no solution"}
             panel.plot(x[unsolved], [0.95] * unsolved.sum(), "x", **top)
             plots.legend(panel)
-        panel.set(xlabel=name, ylabel=question.objective if len(question.objective) < 30 else "objective")
+        panel.set(xlabel=name, ylabel=_aim(question))
     return figure

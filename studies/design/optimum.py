@@ -20,7 +20,7 @@ class Optimum:
     results     the objective and the other results
     run         the signals over time
     method      what solved it
-    candidates  where all unknowns have choices: those that were tried, and the limits that each breaks
+    candidates  where unknowns have choices: those that were tried, and how each fared
     baselines   an Optimum for each
     tradeoff    a row for each value that was asked for
     """

@@ -17,6 +17,8 @@ from ecmblocks.studies.columns import column
 from ecmblocks.studies.design.case import Case
 from ecmblocks.studies.design.given import STRUCTURE, Given, as_list, check_apart, named, read_results
 from ecmblocks.studies.design.host import MOST_RUNS, Host
+from ecmblocks.studies.design.protocol_case import new_case
+from ecmblocks.studies.simulation import warn_outside_fit
 
 OK = "ok"
 MOST_KEPT_VALUES = 100_000_000
@@ -122,18 +124,21 @@ class Plan:
         self, batches: list[Batch], record: list[str]
     ) -> tuple[dict[str, Any], pd.DataFrame | None]:
         """The columns of results, status and warning, and any traces."""
-        tasks, places, kept, work = {}, {}, 0, 0
+        tasks: dict[str, tuple] = {}
+        places, models, kept, work = {}, [], 0, 0
         for batch in batches:
             with located(batch.label) if batch.label else nullcontext():
                 case = build_case(batch.given, self.results, record)
-                rows = len(case.rows({}).dt)
+                rows = case.row_count()
             kept += bool(record) * len(batch.runs) * rows * (len(record) + 2)
             steps = _STEPS_A_RUN + rows * (1 + len(case.equations.states))
             work += steps * len(batch.runs)
             size = min(_MOST_RUNS_A_TASK, max(1, _STEPS_A_TASK // steps))
+            models.append((case.model, names := []))
             for first in range(0, len(batch.runs), size):
                 runs = batch.runs[first : first + size]
                 name = f"{batch.label} runs {first + 1} to {first + len(runs)}".strip()
+                names.append(name)
                 values = {key: each[first : first + size] for key, each in batch.values.items()}
                 tasks[name], places[name] = (batch.given, self.results, record, values, len(runs)), runs
         if kept > MOST_KEPT_VALUES:
@@ -142,6 +147,11 @@ class Plan:
                 "Take 'results' instead, or fewer runs, or a longer 'dt'."
             )
         done = self.host.run_tasks(run_batch, tasks, small=work < 8 * _STEPS_A_TASK)
+        for model, names in models:
+            reached = [done[name]["reach"] for name in names if name in done]
+            warn_outside_fit(
+                model, {key: np.ravel([each[key] for each in reached]) for key in (reached or [{}])[0]}
+            )
         total = sum(len(batch.runs) for batch in batches)
         columns: dict[str, Any] = {name: np.full(total, np.nan) for name in self.results}
         columns |= {"status": np.full(total, OK, dtype=object), "warning": np.full(total, "", dtype=object)}
@@ -174,7 +184,7 @@ class Plan:
 
 
 def build_case(given: Given, results: Mapping[str, str], record: list[str]) -> Case:
-    case = Case(given)
+    case = new_case(given)
     for name, formula in results.items():
         with located(f"results.{name}"):
             case.add_result(name, formula)
@@ -193,6 +203,7 @@ def run_batch(
     frames = {k: case.frame(trace) for k, trace in enumerate(runs.traces) if trace is not None}
     return {
         "results": runs.results,
+        "reach": {name: [np.fmin.reduce(each), np.fmax.reduce(each)] for name, each in runs.reach.items()},
         "status": {k: text for k, text in enumerate(runs.errors) if text},
         "warning": {k: text for k, text in enumerate(runs.alarms) if text},
         "traces": pd.concat(frames, names=["run"]).reset_index("run").reset_index(drop=True)

@@ -12,7 +12,10 @@ from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.design.case import Case, Runs
 from ecmblocks.studies.design.formulas import over_run, varies
 from ecmblocks.studies.design.given import check_apart, in_scenario
+from ecmblocks.studies.design.protocol_case import new_case
 from ecmblocks.studies.design.question import Question
+from ecmblocks.studies.design.rigs import CHARGER_SETTINGS
+from ecmblocks.studies.simulation import warn_outside_fit
 
 OBJECTIVE = "(objective)"
 # A limit is met within this share of its size, which is what rounding and an equality need.
@@ -51,13 +54,18 @@ class Problem:
         unknowns = question.unknowns
         given = {name: each for name, each in question.given.items() if name not in unknowns}
         given |= question.scenarios[scenario] | {name: u.high for name, u in unknowns.items() if not u.points}
-        case = Case(given, {name: u.points for name, u in unknowns.items() if u.points})
+        for name in (
+            given.keys() & {"until", "protocol"} if not all(u.choices for u in unknowns.values()) else ()
+        ):
+            raise ModelError(
+                f"IPOPT cannot follow '{name}'. Use 'steps' or 'duration' with unknown lengths and a limit such as "
+                "end(soc) >= 0.8, or give every unknown 'choices'."
+            )
+        case = new_case(given, {name: u.points for name, u in unknowns.items() if u.points})
         with located("minimise" if question.sign > 0 else "maximise"):
             case.add_result(OBJECTIVE, question.objective)
         raw = case.binding.raw
-        case.record(
-            [*raw.inputs, *raw.outputs] if given.get("drive") != "cccv" else [*raw.outputs, *raw.inputs[2:]]
-        )
+        case.record([name for name in (*raw.inputs, *raw.outputs) if name not in CHARGER_SETTINGS])
         case.record(case.load.profiles)
         with located("record"):
             case.record(question.record)
@@ -124,6 +132,7 @@ class Problem:
             runs = judged.runs[scenario]
             [trace] = runs.traces
             assert trace is not None
+            warn_outside_fit(case.model, runs.reach)
             for index, limit in enumerate(question.limits):
                 excess, size = judged.excess[number, index, 0], judged.size[number, index, 0]
                 if f"left of {limit}" in runs.results:

@@ -19,9 +19,15 @@ from ecmblocks.studies.design.scenario_nlp import ScenarioNlp
 
 _PENALTY = 1000.0
 _LEAST_PRICE = 1e-4
+_NEARBY = 0.05  # of the span of an unknown's bounds
 # Among profiles that are all but equally good, this picks one that does not chatter.
 _ROUGHNESS = 1e-3
-_OPTIONS: dict[str, Any] = {"tol": 1e-7, "nlp_scaling_method": "none", "acceptable_tol": 1e-4, "max_iter": 400}
+_OPTIONS: dict[str, Any] = {
+    "tol": 1e-7,
+    "nlp_scaling_method": "none",
+    "acceptable_tol": 1e-4,
+    "max_iter": 400,
+}
 # Every solve starts from a simulation near the answer, which a large barrier would push it away from.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6},
@@ -70,6 +76,7 @@ class Program:
         self._add_objective(float(replayed.objective[0]))
         for suffix in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
             model.add_component(suffix, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+        self.margins = np.zeros(sizes.shape)
         self.solver, self.binds = "", np.zeros(sizes.shape, dtype=bool)
 
     def _add_limits(self, broken: Array) -> None:
@@ -95,9 +102,7 @@ class Program:
             model.below_worst = pyo.Constraint(range(len(objectives)), rule=lambda _, k: objectives[k] <= aim)
         else:
             aim = sum(objectives) / len(objectives)
-        roughness = sum(
-            (b - a) ** 2 for each in self._shares.values() for a, b in pairwise(each)
-        )
+        roughness = sum((b - a) ** 2 for each in self._shares.values() for a, b in pairwise(each))
         slack = sum(model.slack.values())
         model.penalty = pyo.Param(initialize=_PENALTY, mutable=True)
         model.best = pyo.Objective(expr=aim + _ROUGHNESS * roughness + model.penalty * slack)
@@ -106,7 +111,7 @@ class Program:
 
     def solve(self, margins: Array, only: Any = None) -> None:
         """Minimise the objective, or with `only`, a mask of the limits, how far those are broken."""
-        model = self.model
+        model, self.margins = self.model, margins.copy()
         for place in self._places:
             model.margin[place] = float(margins[place])
             if only is not None and not only[place]:
@@ -133,6 +138,11 @@ class Program:
             errors = list(scenario.correct(replayed.runs[name]).values())
             worst = max(worst, *np.divide(errors, [self.scale, *sizes]))
         return worst
+
+    def confine(self) -> None:
+        """Keep each unknown near its present value."""
+        for share in self.model.share.values():
+            share.bounds = max(0, share.value - _NEARBY), min(1, share.value + _NEARBY)
 
     def point(self) -> Point:
         return self._at(

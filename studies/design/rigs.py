@@ -17,6 +17,7 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.studies.simulation import driven
 
 DRIVES = ("current", "power", "voltage", "cccv", "vehicle")
+CHARGER_SETTINGS = ("cc_current", "cv_voltage")
 # A cell's overpotential is about a twentieth of its voltage. Any positive number gives the same current.
 _VOLTAGE_WEIGHT = 20
 
@@ -47,7 +48,7 @@ def _charger(held: Equations) -> Equations:
     headroom = _VOLTAGE_WEIGHT * most * (1 - held.wires["voltage"] / top)
     return replace(
         held,
-        inputs=("cc_current", "cv_voltage", *(name for name in held.inputs if name != "setpoint")),
+        inputs=(*CHARGER_SETTINGS, *(name for name in held.inputs if name != "setpoint")),
         unknowns={
             **held.unknowns,
             "current": UnknownEquation(minimum(current + most, headroom), guess=-most),
@@ -89,7 +90,9 @@ def _observed(cell: Block, kind: str) -> Diagram:
     rig.add("current_sensor", Sensor(seed=1))
     rig.add("voltage_sensor", Sensor(seed=2))
     for name in equations.inputs:
-        rig.connect(name, f"cell.{name}", "current_sensor.input" if name == "current" else f"estimator.{name}")
+        rig.connect(
+            name, f"cell.{name}", "current_sensor.input" if name == "current" else f"estimator.{name}"
+        )
     rig.connect("cell.voltage", "voltage_sensor.input")
     rig.connect("current_sensor.out", "estimator.current")
     rig.connect("voltage_sensor.out", "estimator.voltage")
