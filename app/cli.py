@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -50,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
     log, progress = logging.getLogger("ecmblocks"), logging.StreamHandler(sys.stderr)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the console's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = _parser(arguments).parse_args(arguments)
         log.addHandler(progress)

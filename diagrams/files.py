@@ -40,7 +40,10 @@ def decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        # One stray byte must not garble a file that is otherwise UTF-8.
+        text = raw.decode("utf-8", errors="replace")
+        beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+        return text if beyond_ascii >= 2 * text.count("\ufffd") else raw.decode("cp1252", errors="replace")
 
 
 def check_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:

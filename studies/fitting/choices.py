@@ -14,7 +14,7 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.solvers.dependence import linear_slots
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.fitting.residuals import SOC0, Record, start_slot
-from ecmblocks.studies.fitting.unknowns import Free
+from ecmblocks.studies.fitting.unknowns import TYPICAL_ENERGY, Free
 
 Breakpoints = int | Sequence[float]
 
@@ -22,7 +22,7 @@ Breakpoints = int | Sequence[float]
 DEFAULT_BREAKPOINTS = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
 MOST_UNKNOWNS = 3000
 _NARROWEST_SOC_RANGE = 0.1
-_FIRST_ENERGY = {"ohm": 20_000.0, "s": 0.0}  # J/mol
+_FIRST_ENERGY = {"ohm": TYPICAL_ENERGY, "s": 0.0}  # J/mol
 _ENERGY_BOUNDS = (-60_000.0, 120_000.0)
 
 

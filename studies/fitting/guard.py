@@ -10,7 +10,7 @@ from ecmblocks.studies.fitting.penalties import Penalties, Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
 LIGHT = {"shape": 1e-4, "shift": 1e-2}
-MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 3.0, "rate": 0.1}
+MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 3.0, "nearby": 0.03}
 # Held-out stretches have the same kind of load as the rest, and say nothing of other loads. So they may
 # strengthen a penalty freely, but weaken it only so far.
 _CANDIDATES = {"shift": (0.3, 1.0, 3.0, 10.0, 100.0), "shape": (0.001, 0.003, 0.01, 0.03, 0.1, 1.0, 100.0)}

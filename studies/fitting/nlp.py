@@ -25,7 +25,7 @@ class Nlp:
     def __init__(self, residuals: Residuals, penalty: Penalty, vector: Array) -> None:
         self.residuals, self.penalty = residuals, penalty
         unknowns = residuals.unknowns
-        self.scales, self._size = unknowns.scales(vector), max(cost(residuals, penalty, vector), 1e-6)
+        self.scales, self._size = unknowns.scales(vector), max(cost(residuals, penalty, vector), 1.0)
         self.model = model = pyo.ConcreteModel("fit")
         model.scaled = pyo.Var(
             [(slot, k) for slot, at in unknowns.places.items() for k in range(at.stop - at.start)]

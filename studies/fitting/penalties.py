@@ -2,8 +2,8 @@
 
 shape    a table changes little from one breakpoint to the next
 shift    OCV and M stay near the slow test's, and depart from them smoothly
-pace     time constants grow little beyond the model's own: a slow pair takes up OCV error and hysteresis
-rate     shorter time constants, and rates such as gamma, stay loosely near the model's own
+pace     dynamics get little slower than the model's own, since slow ones take up errors in the OCV
+nearby   other time constants, rates and activation energies stay loosely near the model's own
 anchor   far too weak to move what the data determines; it gives everything else one answer
 """
 
@@ -14,9 +14,9 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from ecmblocks.blocks.tables import Array, Table
+from ecmblocks.blocks.tables import ENERGY, Array, Table
 from ecmblocks.studies.fitting.residuals import Residuals
-from ecmblocks.studies.fitting.unknowns import Unknowns
+from ecmblocks.studies.fitting.unknowns import TYPICAL_ENERGY, Unknowns
 
 MEASURED_ROLES = ("ocv", "hysteresis")
 
@@ -28,6 +28,8 @@ _SHIFT_LENGTH = 0.3  # of SOC
 _TEMPERATURE_SPAN = 100.0  # K: counts as much as the whole range of SOC
 _FIRMEST = 6.0
 _ANCHOR = 1e-6
+# By unit: whether a larger value is slower (a time constant) or quicker (a rate, such as gamma).
+_SLOWER: dict[str | None, int] = {"s": 1, "F": 1, "1/s": -1, "1": -1}
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,10 @@ class Penalties:
             if free.role in MEASURED_ROLES:
                 measured.setdefault(free.role, []).append(np.vstack([size, _SHIFT_LENGTH * slope]))
             elif free.logarithmic:
-                rows += [("shape", slope), ("pace" if free.unit == "s" else "rate", size)]
+                slower = _SLOWER.get(free.unit)
+                rows += [("shape", slope), ("pace", slower * size) if slower else ("nearby", size)]
+            elif slot.endswith(ENERGY):
+                rows += [("shape", slope / TYPICAL_ENERGY), ("nearby", size / TYPICAL_ENERGY)]
             else:
                 rows.append(("shape", slope * firmness.get(slot, 1) / scales[place.start]))
         match measured:
@@ -90,10 +95,10 @@ class Penalties:
 
     def at(self, strengths: Mapping[str, float], model_error: float, vector: Array) -> Penalty:
         """Strengths are relative to the model's mean square error, so a model that is right is barely held."""
-        shorter = self._matrix @ self._unknowns.levels(vector) < self._centre
+        quicker = self._matrix @ self._unknowns.levels(vector) < self._centre
         kinds = [
-            "rate" if kind == "pace" and short else kind
-            for kind, short in zip(self._kinds, shorter, strict=True)
+            "nearby" if kind == "pace" and quick else kind
+            for kind, quick in zip(self._kinds, quicker, strict=True)
         ]
         factors = np.sqrt(model_error * np.array([strengths.get(kind, _ANCHOR) for kind in kinds]))
         matrix = self._matrix.copy()

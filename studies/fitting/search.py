@@ -1,7 +1,7 @@
 """From a model's first values to the linear fit, and on to the NLP's starting point."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ _NOT_SCANNED = ("s", "F")
 _SCAN_POINTS = 9
 _SCAN_RANGE = 1000.0
 _MOST_ROUNDS = 6
+_FAR_BETTER = 0.05
 
 
 class Found(NamedTuple):
@@ -45,33 +46,37 @@ def search(residuals: Residuals, *, nonlinear: bool, guarded: bool) -> Found:
         for slot, each in free.items()
         if each.logarithmic and each.unit not in _NOT_SCANNED and each.bounds[1] < np.inf
     ]
-    slots, steps = (list(free), 40) if nonlinear else (linear, 1)
-    vector = rough_fit(residuals)
-    penalties = Penalties(residuals, vector)
+    penalties = Penalties(residuals, vector := rough_fit(residuals))
 
-    def settled(vector: Array, strengths: Mapping[str, float], *, scan: bool = False) -> Found:
+    def settled(
+        vector: Array, strengths: Mapping[str, float], slots: list[str], scan: Sequence[str] = ()
+    ) -> Found:
         """Fit again until the error, which sets the size of the penalties, no longer changes much."""
-        for attempt in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             residuals.aim(vector)
             if guarded:
                 guard.balance(residuals, vector)
             size = guard.model_error(residuals, vector)
             penalty = penalties.at(strengths, size, vector)
-            for slot in scanned if scan and attempt == 0 else ():
+            for slot in scan:
                 vector = _scan(residuals, penalty, vector, slot, linear)
-            vector = descend(residuals, penalty, vector, slots, steps=steps)
+            vector = descend(residuals, penalty, vector, slots, steps=1 if slots == linear else 40)
             same_sides = np.array_equal(penalty.centre, penalties.at(strengths, size, vector).centre)
             if same_sides and 0.7 < guard.model_error(residuals, vector) / size < 1.4:
                 break
-        return Found(vector, penalty, list(dict.fromkeys(slots + scanned)), strengths)
+        return Found(vector, penalty, list(dict.fromkeys([*slots, *scanned])), strengths)
 
-    # Lightly first: a model that can describe the data exactly must get there before anything holds it back.
-    found = settled(vector, guard.LIGHT, scan=nonlinear or not guarded)
-    if guarded:
-        log.info("choosing the smoothing on held-out stretches")
-        vector = settled(found.vector, guard.MODERATE, scan=not nonlinear).vector
-        found = settled(vector, guard.choose_strengths(residuals, penalties, vector, slots))
-    return found
+    slots = list(free) if nonlinear else linear
+    if not guarded:
+        return settled(settled(vector, guard.LIGHT, linear, scanned).vector, guard.LIGHT, slots)
+    vector = settled(settled(vector, guard.MODERATE, linear).vector, guard.MODERATE, linear, scanned).vector
+    # A model that can describe the records almost exactly must not be held back on its way there.
+    unheld = settled(vector, guard.LIGHT, slots).vector
+    if guard.model_error(residuals, unheld) < _FAR_BETTER * guard.model_error(residuals, vector):
+        vector = unheld
+    vector = settled(vector, guard.MODERATE, slots).vector
+    log.info("choosing the smoothing on held-out stretches")
+    return settled(vector, guard.choose_strengths(residuals, penalties, vector, slots), slots)
 
 
 def _scan(residuals: Residuals, penalty: Penalty, vector: Array, slot: str, linear: list[str]) -> Array:

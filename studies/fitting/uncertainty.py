@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecmblocks.blocks.tables import Array
+from ecmblocks.blocks.tables import Array, Table
 from ecmblocks.studies.fitting.guard import HeldOut
 from ecmblocks.studies.fitting.least_squares import solve_symmetric
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
-_UNDETERMINED = 0.5  # a standard deviation, as a fraction of the value
+_UNDETERMINED = 0.5  # a standard deviation as a fraction of the value, or the penalties' share of the say
 
 
 class Uncertainty(NamedTuple):
@@ -36,6 +36,9 @@ def uncertainty(residuals: Residuals, penalty: Penalty, vector: Array, slots: li
     std[held_out.moving] = np.sqrt(np.maximum(variance, 0))
     std = np.minimum(std, (unknowns.upper - unknowns.lower) / 2)
     undetermined = std > _UNDETERMINED * np.maximum(np.abs(vector), unknowns.scales(vector))
+    # A single number that the penalties decide more than the data does has a small spread, but is not measured.
+    single = unknowns.mask(slot for slot in slots if not isinstance(unknowns.free[slot].value, Table))
+    undetermined[held_out.moving] |= single[held_out.moving] & (np.diag(inverse @ prior) > _UNDETERMINED)
 
     def by_slot(values: Array) -> dict[str, Array]:
         return {slot: values[unknowns.places[slot]] for slot in slots}

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ecmblocks.blocks.members import Bounds
-from ecmblocks.blocks.tables import Array, Table, flat
+from ecmblocks.blocks.tables import ENERGY, Array, Table, flat
+
+TYPICAL_ENERGY = 20_000.0  # J/mol
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Unknowns:
         scales = np.empty(self.size)
         for slot, place in self.places.items():
             sizes = [np.abs(vector[place]).mean(), 0.1 * np.abs(self.first[place]).mean()]
+            sizes += [TYPICAL_ENERGY] if slot.endswith(ENERGY) else []
             scales[place] = max(sizes) or min(0.01 * np.ptp(self.free[slot].bounds), 1.0)
         return scales
 
