@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.equations import Equations
@@ -38,6 +39,7 @@ def export(
     precision: str = "double",
     record: Sequence[str] = (),
     timing: str = "cycler",
+    **tuning: Any,
 ) -> list[Path]:
     """Write a model into the folder `out`, and give the files' paths.
 
@@ -46,13 +48,18 @@ def export(
     inputs     constants for the model's inputs, such as {"temperature": 25}
 
     For C only:
-    filter     "robust", "adaptive" or "constant": write that SOC filter around the model
+    filter     "robust", "adaptive" or "constant": write that SOC filter around the model, tuned by any
+               further keywords, which are those of `kalman_filter`
     precision  "double" or "float"
     record     more wires or states among the outputs, or "all"
     timing     "cycler": a step's inputs have held since the previous step; "paper": they hold until the next
     """
     if to not in TARGETS:
         raise EcmError(f"There is no target '{to}'. {suggest(to, TARGETS)}")
+    if tuning and filter is None:
+        raise EcmError(
+            f"'{next(iter(tuning))}' is not an option of export. To tune a filter, choose one too."
+        )
     block = as_block(model)
     source = [] if isinstance(model, Block) else [model]
     title = Path(source[0]).stem if source else getattr(block, "name", "") or type(block).__name__
@@ -63,7 +70,10 @@ def export(
         if filter is not None:
             from ecmblocks.studies.estimation import kalman_filter
 
-            block, title = kalman_filter(block, filter=filter), f"The {filter} SOC filter for {title}"
+            block, title = (
+                kalman_filter(block, filter=filter, inputs=inputs, **tuning),
+                f"The {filter} SOC filter for {title}",
+            )
         texts = _c_texts(block, _held(block.equations(), inputs), stem, title, precision, record, timing)
     else:
         changed = {
