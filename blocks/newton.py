@@ -1,6 +1,8 @@
 """Newton's method on signals, for algebraic loops."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 import networkx as nx
 
@@ -8,21 +10,24 @@ from ecmblocks.blocks.calculus import Matrix, frozen, jacobian, solve_linear
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.functions import missing, where
 from ecmblocks.blocks.iteration import iterate
-from ecmblocks.blocks.signals import NAN, ONE, ZERO, Signal, substitution, symbol, symbols
+from ecmblocks.blocks.signals import NAN, ONE, ZERO, Signal, node, substitution, symbol, symbols, walk
 
 TOLERANCE = 1e-9
-_MOST_PASSES = 100
+_MOST_PASSES = 200
+_PATIENCE = 4  # steps that may fail to lower a residual before a wider search begins
+_FIRST_REACH = 1e-3
+_stand_in_numbers = itertools.count()
 
 
 class _System:
     """Residuals and their Jacobian, as functions of the unknowns."""
 
-    def __init__(self, names: list[str], residuals: list[Signal], known: dict[str, Signal]) -> None:
-        self.names, self.residuals, self.known = names, residuals, known
+    def __init__(self, names: list[str], residuals: list[Signal]) -> None:
+        self.names, self.residuals = names, residuals
         self.slopes = jacobian(residuals, [symbol(name) for name in names])
 
     def at(self, values: Sequence[Signal]) -> tuple[list[Signal], Matrix]:
-        put = substitution(self.known | dict(zip(self.names, values, strict=True)))
+        put = substitution(dict(zip(self.names, values, strict=True)))
         return [put(each) for each in self.residuals], [[put(each) for each in row] for row in self.slopes]
 
 
@@ -35,18 +40,59 @@ def solve(
     """
     found: dict[str, Signal] = {}
     unsolved = substitution(dict.fromkeys(residuals, ZERO))
+    residuals, restore = _with_stand_ins(residuals)
     for group in _coupled_groups(residuals):
-        names = list(group)
-        system = _System(names, list(group.values()), dict(found))
-        newton = _bracketed if len(names) == 1 else _damped
-        roots = newton(system, [unsolved(guesses[name]) for name in names])
-        if differentiable:
-            roots = [frozen(root) for root in roots]
-            errors, slopes = system.at(roots)
-            steps = solve_linear([[frozen(slope) for slope in row] for row in slopes], errors)
-            roots = [root - step for root, step in zip(roots, steps, strict=True)]
-        found.update(zip(names, roots, strict=True))
-    return found
+        put = substitution(dict(found))
+        starts = {name: unsolved(guesses[name]) for name in group}
+        found |= _solve_group({name: put(each) for name, each in group.items()}, starts, differentiable)
+    return {name: restore(root) for name, root in found.items()}
+
+
+def _solve_group(
+    residuals: dict[str, Signal], guesses: dict[str, Signal], differentiable: bool
+) -> dict[str, Signal]:
+    names = list(residuals)
+    limited = [name for name in names if residuals[name].op in ("minimum", "maximum")]
+    if len(names) > 1 and len(limited) == 1:
+        # A residual that switches to a limit, as a power drive's does, has humps that only a bracket gets past.
+        # So its unknown is found alone, with the others solved for at each trial.
+        [outer], others = limited, {name: residuals[name] for name in names if name not in limited}
+        reduced = substitution(solve(others, guesses, differentiable=True))(residuals[outer])
+        root = _solve_group({outer: reduced}, guesses, differentiable)
+        put = substitution(root)
+        return root | solve(
+            {name: put(each) for name, each in others.items()}, guesses, differentiable=differentiable
+        )
+    system = _System(names, list(residuals.values()))
+    roots = (_bracketed if len(names) == 1 else _damped)(system, [guesses[name] for name in names])
+    if differentiable:
+        roots = [frozen(root) for root in roots]
+        errors, slopes = system.at(roots)
+        steps = solve_linear([[frozen(slope) for slope in row] for row in slopes], errors)
+        roots = [root - step for root, step in zip(roots, steps, strict=True)]
+    return dict(zip(names, roots, strict=True))
+
+
+def _with_stand_ins(residuals: Mapping[str, Signal]) -> tuple[dict[str, Signal], Callable[[Signal], Signal]]:
+    """The residuals with a symbol for each part that no unknown reaches, and a function that puts them back.
+
+    In a pack those parts can hold every other cell, and each group of unknowns would otherwise go through them all.
+    """
+    parts: dict[Signal, Signal] = {}
+    reached: dict[Signal, Signal] = {}
+
+    def inner(part: Signal) -> Signal:
+        if part in reached or not part.args:
+            return reached.get(part, part)
+        if part not in parts:
+            parts[part] = symbol(f"(known {next(_stand_in_numbers)})")
+        return parts[part]
+
+    for each in walk(residuals.values()):
+        if (each.op == "symbol" and each.data in residuals) or any(arg in reached for arg in each.args):
+            reached[each] = node(each.op, tuple(map(inner, each.args)), each.data)
+    small = {name: inner(residual) for name, residual in residuals.items()}
+    return small, substitution({stand_in.data: part for part, stand_in in parts.items()})
 
 
 def _coupled_groups(residuals: Mapping[str, Signal]) -> list[dict[str, Signal]]:
@@ -79,22 +125,33 @@ def _negligible(step: Signal, value: Signal) -> Signal:
 
 
 def _bracketed(system: _System, guess: list[Signal]) -> list[Signal]:
-    """One unknown. Once the residual has had both signs, a step that leaves that bracket bisects it."""
+    """One unknown. Once the residual has had both signs, a step that leaves that bracket bisects it.
+
+    Until then, steps that keep failing to lower it give way to a search on both sides of the guess, ever wider.
+    """
 
     def body(carried: list[Signal]) -> tuple[list[Signal], Signal]:
-        value, below, above, _ = carried
+        value, below, above, least, setbacks, reach, _ = carried
         [error], [[slope]] = system.at([value])
         below, above = where(error < 0, value, below), where(error > 0, value, above)
         step = where(abs(error) <= 0, 0, error / slope)
         converged = _negligible(step, value)
         inside = (value - step - below) * (value - step - above) < 0
-        proposal = where(converged | inside | missing(below + above), value - step, (below + above) / 2)
+        bracketed, lower = ~missing(below + above), abs(error) < least
+        setbacks += ~lower
+        searching = setbacks > _PATIENCE
+        reach = where(searching, -2 * reach, reach)
+        safe = where(bracketed, (below + above) / 2, guess[0] + reach)
+        proposal = where(converged | inside | ~(bracketed | searching), value - step, safe)
         # sgn(i) makes a residual jump across zero at no current, and there no current is the answer.
         at_jump = abs(below) + abs(above) <= TOLERANCE
         done = converged | at_jump
-        return [where(at_jump, 0, proposal), below, above, done], ~done
+        least = where(lower, abs(error), least)
+        return [where(at_jump, 0, proposal), below, above, least, setbacks, reach, done], ~done
 
-    value, _, _, done = iterate([*guess, NAN, NAN, ZERO], body, limit=_MOST_PASSES)
+    value, *_, done = iterate(
+        [*guess, NAN, NAN, math.inf, ZERO, _FIRST_REACH, ZERO], body, limit=_MOST_PASSES
+    )
     return [where(done, value, NAN)]
 
 
@@ -116,5 +173,5 @@ def _damped(system: _System, guesses: list[Signal]) -> list[Signal]:
         kept = [where(accept, value, old) for value, _, old in triples]
         return [*moved, *kept, where(accept, norm, best_norm), done], ~done
 
-    results = iterate([*guesses, *guesses, float("inf"), ZERO], body, limit=_MOST_PASSES)
+    results = iterate([*guesses, *guesses, math.inf, ZERO], body, limit=_MOST_PASSES)
     return [where(results[-1], value, NAN) for value in results[:size]]

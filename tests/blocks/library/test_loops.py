@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import lambertw
+
+from ecmblocks import Diagram, ModelError, SimulationError, simulate
+from ecmblocks.blocks import Balance, Function, Loop
+
+
+def fixed_point(formula, **loop):
+    """y = formula(y, u)"""
+    diagram = Diagram(inputs={"u": None})
+    diagram.add("f", Function(formula))
+    diagram.add("loop", Loop(**loop))
+    diagram.connect("u", "f.u")
+    diagram.connect("loop.out", "f.y")
+    diagram.connect("f.out", "loop.input")
+    diagram.output("y", "loop.out")
+    return diagram
+
+
+def balanced(**formulas):
+    """Each named unknown is to bring its formula to the input u."""
+    diagram = Diagram(inputs={"u": None})
+    for name, formula in formulas.items():
+        diagram.add(name, Balance())
+        diagram.add(f"f{name}", Function(formula))
+    for name in formulas:
+        for port in diagram.blocks[f"f{name}"].equations().inputs:
+            diagram.connect(f"{port}.out", f"f{name}.{port}")
+        diagram.connect(f"f{name}.out", f"{name}.a")
+        diagram.connect("u", f"{name}.b")
+        diagram.output(f"{name}_value", f"{name}.out")
+    return diagram
+
+
+def run(diagram, values):
+    return simulate(diagram, pd.DataFrame({"time_s": 10.0 * np.arange(len(values)), "u": values}))
+
+
+LAMBERT = fixed_point("u * exp(-y)")
+
+
+@given(st.lists(st.floats(-0.36, 1e4), min_size=1, max_size=5))
+def test_a_loop_finds_lamberts_w(values):
+    np.testing.assert_allclose(run(LAMBERT, values)["y"], lambertw(values).real, atol=1e-9)
+
+
+def test_the_guess_chooses_among_roots():
+    assert run(fixed_point("y * y + y - u", guess=-1), [9.0])["y"][0] == pytest.approx(-3)
+
+
+def test_a_loop_with_no_solution_names_the_time_and_the_wire():
+    with pytest.raises(SimulationError, match=r"At 20 s .*loop.*'loop\.(value|out)' did not converge"):
+        run(LAMBERT, [1, 0, -1.0, 1])
+
+
+def test_of_coupled_loops_with_no_solution_too():
+    with pytest.raises(SimulationError, match=r"At 10 s .*'[xy]\.(value|out)' did not converge"):
+        run(balanced(x="exp(x + y)", y="1 + x - y"), [2, -2.0])
+
+
+def test_each_unknown_may_be_set_by_the_others_balance():
+    found = run(balanced(x="2 * y", y="x + y**3"), [4.0])
+    assert (found["x_value"][0], found["y_value"][0]) == pytest.approx((-4, 2))
+
+
+def test_an_unknown_that_nothing_depends_on_is_refused():
+    with pytest.raises(ModelError, match=r"Nothing determines 'y\."):
+        run(balanced(x="x", y="2 * x"), [1.0])
