@@ -16,7 +16,7 @@ from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.simulator import Run, simulator
 from ecmblocks.studies.columns import as_frame, measured_voltage, model_inputs
-from ecmblocks.studies.records import read
+from ecmblocks.studies.records import arrays, read
 from ecmblocks.studies.starting import checked_soc, infer_soc
 
 Data = pd.DataFrame | FilePath | Sequence[FilePath]
@@ -84,34 +84,23 @@ def simulate(
         )
     cell = model.equations()
     equations = driven(model, PowerDrive) if drive == "power" else cell
-    frame = (
-        read(data)
-        if {"current", "power"} & set(cell.inputs) or not isinstance(data, pd.DataFrame)
-        else _timed(data)
-    )
-    time, given = frame["time_s"].to_numpy(dtype=float), model_inputs(equations, frame, inputs)
+    table = data if isinstance(data, pd.DataFrame) else read(data)
+    # The columns are taken once: indexing a frame costs more than a short run.
+    frame = arrays(table) if {"current", "power"} & set(cell.inputs) else _timed(table)
+    time, given = np.asarray(frame["time_s"], dtype=float), model_inputs(equations, frame, inputs)
     if soc0 is not None:
         soc0 = checked_soc(soc0)
-    elif (
-        "voltage_v" in frame
-        and "current_a" in frame
-        and "current" in cell.inputs
-        and "voltage" in cell.outputs
-    ):
+    elif {"voltage_v", "current_a"} <= set(frame) and "current" in cell.inputs and "voltage" in cell.outputs:
         shared = {name: value for name, value in (inputs or {}).items() if name in cell.inputs}
-        soc0 = infer_soc(
-            cell,
-            model_inputs(cell, frame, shared),
-            measured_voltage(frame),
-            frame.attrs.get("source", "the data"),
-        )
+        source = table.attrs.get("source", "the data")
+        soc0 = infer_soc(cell, model_inputs(cell, frame, shared), measured_voltage(frame), source)
     else:
         soc0 = 1.0
     runner = simulator(equations, recorded(equations, record), timing)
     run = runner.replay(time, given, runner.start(given, soc0, initial))
     signals = {name: values.copy() for name, values in given.items()} | run.signals
     warn_of_alarms(equations, run, time)
-    logged = {"temperature": frame["temperature_c"].to_numpy()} if "temperature_c" in frame else {}
+    logged = {"temperature": np.asarray(frame["temperature_c"])} if "temperature_c" in frame else {}
     warn_outside_fit(model, logged | signals)
     return as_frame(time.copy(), signals)
 
