@@ -20,12 +20,20 @@ _CELL_VOLTS = 6
 _OVERFLOW = 1e30
 
 
+def _filled(seconds: np.ndarray) -> np.ndarray:
+    """Times with the missing ones interpolated. A missing first one lies an ordinary interval earlier."""
+    filled = interpolated(seconds)
+    if np.isnan(seconds[0]) and len(seconds) > 2:
+        filled[0] -= max(filled[2] - filled[1], 0)
+    return filled
+
+
 def _time(source: Measurements, new_step: np.ndarray | None) -> Timeline:
     clock, account = source.clock, source.account
     if clock.guess:
         account.note(clock.guess)
-    source.report_missing(clock.column, clock.seconds, "placed between the rows on either side", grave=True)
-    clock = clock._replace(seconds=interpolated(clock.seconds))
+    source.report_missing(clock.column, clock.seconds, "placed by the rows beside it", grave=True)
+    clock = clock._replace(seconds=_filled(clock.seconds))
     clock = clocks.with_days(source.table, source.found, clock)
     source.clock = clock = clocks.check_unit(source.table, source.found, clock, account)
     values = (source.voltage or source.load).values
@@ -84,7 +92,9 @@ def _load(source: Measurements, voltage: np.ndarray | None, in_millivolts: bool)
     values = np.where(np.abs(values) > _OVERFLOW, np.nan, values)
     if np.isnan(values).all():
         raise DataError(f"{source.table.name}: '{column.heading}' holds no usable number.")
-    source.report_missing(column, values, "took the value of the row before", grave=True)
+    source.report_missing(
+        column, values, "took the value of the row before (or, at the start, after)", grave=True
+    )
     values = held(values)
     if role != "power" and role not in source.options.units and unit in (None, "A") and not source.own:
         peak = np.abs(values).max()

@@ -12,6 +12,7 @@ StepAge = Callable[[np.ndarray], np.ndarray]
 
 # By how much a counter can differ from the integrated current because a unit is wrong or missing.
 _FACTORS = (1, 1e3, 1e-3, 60, 3600, 86400)
+_ENOUGH = 50_000  # intervals under load from which to tell a convention
 
 
 class Flow:
@@ -38,22 +39,25 @@ class Convention(NamedTuple):
 
 def convention(counter: np.ndarray, flow: Flow) -> Convention | None:
     """How a column follows the current, or None if it does not."""
-    moves, size = np.diff(counter), np.abs(counter)
-    kept = size[1:] >= size[:-1] / 2  # a reset, and the interval after it, say nothing of the slope
-    loaded = (flow.expected != 0) & kept & np.r_[True, kept[:-1]][: len(kept)]
-    steady = loaded & (np.abs(np.diff(flow.current)) < 0.5 * np.abs(flow.current[1:]))
-    if not loaded.any():
-        return None if moves.any() else Convention(1, False, 1)
-    for rows in (steady, loaded):
-        out, back = rows & (flow.expected > 0), rows & (flow.expected < 0)
-        passed = np.array([flow.expected @ out, -(flow.expected @ back)])
-        shown = np.array([moves @ out, moves @ back])
+    at = np.flatnonzero(flow.expected)
+    at = at[:: len(at) // _ENOUGH | 1]
+    # A reset, and the interval after it, say nothing of the slope.
+    earlier, start, end = (np.abs(counter[np.maximum(at + shift, 0)]) for shift in (-1, 0, 1))
+    at = at[(end >= start / 2) & (start >= earlier / 2)]
+    if not len(at):
+        return None if np.ptp(counter) else Convention(1, False, 1)
+    moves, expected = counter[at + 1] - counter[at], flow.expected[at]
+    steady = np.abs(flow.current[at + 1] - flow.current[at]) < 0.5 * np.abs(flow.current[at + 1])
+    for rows in (steady, True):
+        out, back = rows & (expected > 0), rows & (expected < 0)
+        passed = np.array([expected[out].sum(), -expected[back].sum()])
+        shown = np.array([moves[out].sum(), moves[back].sum()])
         if not passed.sum():
             continue
         # A direction in which next to nothing flowed is noise, and shows nothing of the convention.
         telling = (passed > 0.01 * passed.sum()) | (np.abs(shown) > 0.001 * np.abs(shown).sum())
         unsigned = bool(telling.all() and shown[0] * shown[1] > 0)
-        unsigned = unsigned and abs(moves @ loaded) > 0.95 * (np.abs(moves) @ loaded)
+        unsigned = unsigned and abs(moves.sum()) > 0.95 * np.abs(moves).sum()
         net = shown.sum() if unsigned else shown[0] - shown[1]
         for factor in _FACTORS:
             if 0.8 < abs(net) / passed.sum() / factor < 1.25:
@@ -66,8 +70,8 @@ def increments(counter: np.ndarray, flow: Flow, expected: np.ndarray) -> tuple[n
     moves = np.diff(counter)
     # Only an interval in which the counter is better explained by a start from zero can be a reset.
     surprise = np.abs(moves - expected)
-    at = np.flatnonzero(np.abs(counter[1:] - expected) < surprise / 2)
-    at = np.union1d(at, np.flatnonzero((counter[1:] == 0) & (counter[:-1] != 0)))
+    emptied = (counter[1:] == 0) & (counter[:-1] != 0)
+    at = np.flatnonzero((2 * np.abs(counter[1:] - expected) < surprise) | emptied)
     reach = flow.reach(at)
     near_zero = np.abs(counter[at + 1]) <= reach * (1.1 * flow.hours[at] + 1 / 3600)
     exact = (np.abs(counter[at + 1] - expected[at]) <= 0.1 * np.abs(expected[at])) | (counter[at + 1] == 0)

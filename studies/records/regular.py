@@ -10,7 +10,10 @@ import pyarrow.csv
 from ecmblocks.studies.records.cells import Cells
 from ecmblocks.studies.records.tables import Row, is_value
 
-_PLAIN = re.compile(r"([-+]?[\d.]+([eE][-+]?\d+)?)?")
+_PLAIN = {
+    pa.float64(): re.compile(r"([-+]?[\d.]+([eE][-+]?\d+)?)?"),
+    pa.timestamp("us"): re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?"),
+}
 _MOST_REMARKS = 1000
 
 
@@ -20,12 +23,17 @@ def count_lines(raw: bytes, end: int) -> int:
     return 1 + sum(int(np.count_nonzero(codes[at : at + 2**18] == 10)) for at in range(0, end, 2**18))
 
 
-def plain_positions(sample: Sequence[Row], positions: Sequence[int]) -> list[int]:
-    """The columns that look like plain numbers. None do if a comma shows, since `1.000` may then be 1000."""
+def plain_types(sample: Sequence[Row], positions: Sequence[int]) -> dict[int, pa.DataType]:
+    """The columns that look like plain numbers or dates. None do beside a comma: `1.000` may then be 1000."""
     cells = {at: [row[at].strip() for row in sample if at < len(row)] for at in positions}
     if any("," in cell for column in cells.values() for cell in column):
-        return []
-    return [at for at, column in cells.items() if any(column) and all(map(_PLAIN.fullmatch, column))]
+        return {}
+    return {
+        at: kind
+        for at, column in cells.items()
+        for kind, pattern in _PLAIN.items()
+        if any(column) and all(map(pattern.fullmatch, column))
+    }
 
 
 def _parse(
@@ -60,13 +68,16 @@ def _parse(
 
 
 def regular_columns(
-    body: pa.Buffer, encoding: str, separator: str, width: int, positions: Sequence[int], plain: Sequence[int]
+    body: pa.Buffer,
+    encoding: str,
+    separator: str,
+    width: int,
+    positions: Sequence[int],
+    plain: dict[int, pa.DataType],
 ) -> tuple[dict[int, Cells] | None, dict[int, str]]:
     """Some columns, and the lines without numbers that were skipped, by index. None if other rows are odd."""
     as_text = dict.fromkeys(positions, pa.string())
-    if encoding == "utf-8" and (
-        found := _parse(body, separator, width, as_text | dict.fromkeys(plain, pa.float64()))
-    ):
+    if encoding == "utf-8" and (found := _parse(body, separator, width, as_text | plain)):
         return found, {}
     remarks: dict[int, str] = {}
 

@@ -95,12 +95,13 @@ def _distinct(text: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
 
 def dates(cells: Cells) -> tuple[np.ndarray, str | None]:
     """Seconds since the first date's midnight; and `day` or `month` if it was a guess which comes first."""
+    if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
+        midnight = cells[np.argmax(~np.isnat(cells))].astype("datetime64[D]")
+        return (cells - midnight) / np.timedelta64(1, "s"), None
     text = pc.utf8_trim_whitespace(as_text(cells))
     try:
         text[:50].cast(pa.timestamp("us"))
-        stamps = text.cast(pa.timestamp("us")).to_numpy()
-        midnight = stamps[np.argmax(~np.isnat(stamps))].astype("datetime64[D]")
-        return (stamps - midnight) / np.timedelta64(1, "s"), None
+        return dates(text.cast(pa.timestamp("us")).to_numpy())
     except pa.ArrowInvalid:
         parts = pc.extract_regex(text, _STAMP)
     day, rest = pc.struct_field(parts, "day"), pc.struct_field(parts, "rest")
