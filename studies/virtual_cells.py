@@ -107,7 +107,7 @@ def _cell(number: int, random: np.random.Generator) -> Diagram:
     return cell
 
 
-def _logged_rows(time: Array, current: Array, period: int, quiet_period: int) -> Array:
+def _logged_rows(time: Array, current: Array, period: int, quiet_period: int) -> np.ndarray:
     """Every row under load and early in a rest; fewer after that, and each rest's last."""
     row = np.arange(len(time))
     rested = row - np.maximum.accumulate(np.where(current != 0, row, 0))

@@ -126,8 +126,9 @@ def run(args: argparse.Namespace) -> None:
         capacity=args.capacity,
         vehicle=values["vehicle"],
     )
-    compared = data is not None and "voltage_v" in data and "voltage_v" in result
-    measured = measured_voltage(data) if compared else None
+    measured = None
+    if data is not None and "voltage_v" in data and "voltage_v" in result:
+        measured = measured_voltage(data)
     _summarise(result, measured, args.timing, in_full=not args.out)
     if args.out:
         write(result, args.out)

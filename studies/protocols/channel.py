@@ -1,7 +1,7 @@
 """One channel of a cycler: it takes a cell through rows, stops exactly at a limit, and keeps the log."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -76,9 +76,11 @@ class Channel:
             found = self._first_stop(unit, self._run(unit, [middle], [levels[row]]), 1, limits)
             short, long, stop = (middle, long, stop) if found is None else (short, middle, found)
             if long < SHORTEST:
-                return stop if stop[1:] != (None, None) else self._fail(unit, intervals[row], levels[row])
+                break
         if stop.limit is None and stop.alarm is None:
             self._fail(unit, long, levels[row])
+        if long < SHORTEST:
+            return stop
         # A step ends with its limit just met, and a protocol with its alarm just short of raised.
         interval = long if stop.alarm is None else short
         self._keep(np.array([self.time + interval]), self._whole(unit, interval, levels[row]))
@@ -95,7 +97,7 @@ class Channel:
             self._fail(unit, interval, level)
         return run
 
-    def _fail(self, unit: str, interval: float, level: float) -> None:
+    def _fail(self, unit: str, interval: float, level: float) -> NoReturn:
         inputs = {**self.inputs, _DRIVES[unit][0]: level}
         raise self.runner(unit).failure(self.time + interval, interval, inputs, self.state)
 

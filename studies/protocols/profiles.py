@@ -45,8 +45,9 @@ def from_file(
         frame = reader(str(path))
     except DataError:
         # A list of powers is no lab record, since it has no current.
-        if kind != "power" or (frame := _plain_table(path, "power_w")) is None:
+        if kind != "power" or (powers := _plain_table(path, "power_w")) is None:
             raise
+        frame = powers
     with located(path):
         if kind == "power" and "power_w" not in frame:
             if "voltage_v" not in frame:
