@@ -86,7 +86,7 @@ def _rounded_abs(x: Signal, width: float) -> Signal:
 def _table(lookup: Lookup, axes: tuple[Signal, ...], values: Array) -> Signal:
     """A straight line plus a rounded corner at each breakpoint, along each axis in turn."""
     table = values.reshape([len(grid) for grid in lookup.grids])
-    tolerance = _TABLE_TOLERANCE * np.ptp(table)
+    tolerance = _TABLE_TOLERANCE * float(np.ptp(table))
     names = [f"(axis {axis})" for axis in range(len(axes))]
     bases = []
     for axis, points in enumerate(map(np.array, lookup.grids)):

@@ -22,7 +22,7 @@ def named(table: Any, leaves: Collection[str] = ()) -> Given:
         return {}
     if not isinstance(table, Mapping) or not all(isinstance(name, str) for name in table):
         raise ModelError(f"It must be a table of names, not {str(table)[:60]!r}.")
-    flat = {}
+    flat: Given = {}
     for name, value in table.items():
         if isinstance(value, Mapping) and value and name not in STRUCTURE and not set(leaves) & value.keys():
             flat |= {f"{name}.{rest}": each for rest, each in named(value, leaves).items()}

@@ -13,6 +13,7 @@ import pandas as pd
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.errors import DataError, EcmWarning, ModelError, located
 from ecmblocks.blocks.tables import number
+from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
 from ecmblocks.diagrams.loading import as_block, from_document
 from ecmblocks.studies.carried_blocks import CarriedBlocks, call_with_blocks, user_types
@@ -68,8 +69,14 @@ class Host:
                 if not isinstance(values, Mapping):
                     listed = as_list(values)
                     values = {_label(name, each, k): each for k, each in enumerate(listed, start=1)}
+                    if (
+                        len(values) < len(listed) and name == "model"
+                    ):  # fitted cells keep their structure's name
+                        values = {
+                            f"{_label(name, each, k)} {k}": each for k, each in enumerate(listed, start=1)
+                        }
                     if len(values) < len(listed):
-                        raise ModelError("Two of its values are the same, or have the same name.")
+                        raise ModelError("Two of its values are the same.")
                 if not values:
                     raise ModelError("It needs at least one value.")
             axes[name] = [(label, self._value(name, each)) for label, each in values.items()]
@@ -152,8 +159,4 @@ def _label(name: str, value: Any, position: int) -> Any:
         return value
     if isinstance(value, PathLike):
         return Path(value).name
-    return (
-        getattr(value, "name", "")
-        if isinstance(value, Block) and getattr(value, "name", "")
-        else f"{name} {position}"
-    )
+    return value.name if isinstance(value, Diagram) and value.name else f"{name} {position}"

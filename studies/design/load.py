@@ -80,7 +80,7 @@ class Load:
         if not (repeat >= 1 and repeat == round(repeat) and dt > 0):
             raise ModelError(f"'repeat' is a whole number and 'dt' is positive, not {repeat:g} and {dt:g}.")
         if self.data is not None:
-            return self._from_data(values[self.duration], int(repeat), profiles)
+            return self._from_data(self.data, values[self.duration], int(repeat), profiles)
         if self.steps:
             _check_size(repeat * len(self.steps))
             held = {
@@ -126,9 +126,11 @@ class Load:
             weight[kept] * length,
         )
 
-    def _from_data(self, duration: float, repeat: int, profiles: Mapping[str, Any]) -> Rows:
+    def _from_data(
+        self, data: pd.DataFrame, duration: float, repeat: int, profiles: Mapping[str, Any]
+    ) -> Rows:
         """The data's first row is its start, and the others repeat."""
-        intervals = np.diff(self.data["time_s"].to_numpy(dtype=float))
+        intervals = np.diff(data["time_s"].to_numpy(dtype=float))
         if not duration > 0:
             raise ModelError(f"A duration cannot be {duration:g} s.")
         laps = repeat if math.isinf(duration) else math.ceil(duration / intervals.sum())

@@ -265,9 +265,14 @@ def _optimum(key: str, answer: Mapping[str, Any]) -> Optimum:
     def tidy(frame: pd.DataFrame) -> pd.DataFrame:
         return frame if named else frame.drop(columns="scenario")
 
-    frames = (tidy(answer[name]) for name in ("limits", "results", "run"))
     return Optimum(
-        answer["objective"], answer["unknowns"], *frames, answer["method"], answer.get("candidates")
+        objective=answer["objective"],
+        unknowns=answer["unknowns"],
+        limits=tidy(answer["limits"]),
+        results=tidy(answer["results"]),
+        run=tidy(answer["run"]),
+        method=answer["method"],
+        candidates=answer.get("candidates"),
     )
 
 

@@ -88,14 +88,14 @@ def _verdict(question: Question, optimum: Optimum) -> str:
 def _runs(question: Question, designs: dict[str, Optimum]) -> Any:
     optimal = designs[OPTIMAL]
     curves = {
-        ", ".join(filter(None, [name if len(designs) > 1 else "", scenario])): frame
+        ", ".join(filter(None, [name if len(designs) > 1 else "", str(scenario)])): frame
         for name, each in designs.items()
         for scenario, frame in (
             each.run.groupby("scenario", sort=False) if "scenario" in each.run else [("", each.run)]
         )
     }
     limited = {column(limit.left) for limit in question.limits}
-    names = [name for name in optimal.run if name not in ("time_s", "scenario")]
+    names = [name for name in optimal.run.columns if name not in ("time_s", "scenario")]
     moving = [
         name
         for name in names

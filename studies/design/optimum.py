@@ -43,7 +43,7 @@ class Optimum:
 
 def numbers_of(unknowns: Mapping[str, Any]) -> dict[str, float]:
     """The unknowns that are not profiles."""
-    found = {}
+    found: dict[str, float] = {}
     for name, value in unknowns.items():
         parts = (
             {f"{name} ({key})": each for key, each in value.items()}

@@ -125,7 +125,8 @@ class Plan:
     ) -> tuple[dict[str, Any], pd.DataFrame | None]:
         """The columns of results, status and warning, and any traces."""
         tasks: dict[str, tuple] = {}
-        places, models, kept, work = {}, [], 0, 0
+        models: list[tuple[Any, list[str]]] = []
+        places, kept, work = {}, 0, 0
         for batch in batches:
             with located(batch.label) if batch.label else nullcontext():
                 case = build_case(batch.given, self.results, record)
