@@ -43,6 +43,8 @@ class Plain:
             return self.number(signal.data)
         if op == "symbol":
             return _Text(self.name(signal.data))
+        if op == "opaque" and not args:
+            return self.function(op, [_Text(self.operator("...").strip())])
         if op == "table":
             value = self.name(signal.data.slot)
             if signal.data.slopes:

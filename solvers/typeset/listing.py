@@ -1,7 +1,7 @@
 """A model's flat equations, cut at its wires into statements that a person can read."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple
 
 from ecmblocks.blocks.block import Block
@@ -16,6 +16,7 @@ _MOST_OPERATIONS = 200
 _WORTH_NAMING = 14  # the size of a repeated part that gets a line of its own
 MOST_JACOBIAN_STATES = 60
 _MOST_SHARED = 60
+_MOST_ARGUMENTS = 8
 _TOO_LONG = "They are too long to write out. For a model that holds a filter, show its cell."
 
 
@@ -58,18 +59,18 @@ def listing(model: Block) -> Listing:
         if wires[name].op not in ("symbol", "constant")
     }
     cut = rewriter(lambda old, args: symbol(names[old]) if old in names else tidy(old, args))
+    order = dict.fromkeys(name.rpartition(".")[0] for name in wires if "." in name)
     blocks: dict[str, list[Statement]] = defaultdict(list)
     for name, wire in wires.items():
         if names.get(wire) == name:
             args = tuple(map(cut, wire.args))
-            blocks[_owner(name)].append(Statement(Left("wire", name), tidy(wire, args)))
+            blocks[_owner(name, order)].append(Statement(Left("wire", name), tidy(wire, args)))
         elif name in equations.outputs and wire is not symbol(name):
             blocks[""].append(Statement(Left("wire", name), cut(wire)))
     dynamics = _dynamics(equations, fold)
     for left, right in dynamics.items():
-        blocks[_owner(left.name)].append(Statement(left, cut(right)))
-    order = [_owner(name) for name in wires if "." in name]
-    owners = [owner for owner in dict.fromkeys([*order, *sorted(blocks, reverse=True)]) if owner in blocks]
+        blocks[_owner(left.name, order)].append(Statement(left, cut(right)))
+    owners = [owner for owner in (*order, "") if owner in blocks]
     opaque = [owner for owner in owners if _too_long(blocks[owner])]
     listed = {
         owner: list(map(_opaque, blocks[owner])) if owner in opaque else _with_parts(owner, blocks[owner])
@@ -95,8 +96,11 @@ def listing(model: Block) -> Listing:
     )
 
 
-def _owner(name: str) -> str:
-    return name.rpartition(".")[0]
+def _owner(name: str, blocks: Container[str]) -> str:
+    """The innermost of the blocks that holds the name. A filter's own states have dots in theirs."""
+    while (name := name.rpartition(".")[0]) and name not in blocks:
+        pass
+    return name
 
 
 def _dynamics(equations: Equations, fold: Callable[[Signal], Signal]) -> dict[Left, Signal]:
@@ -136,7 +140,10 @@ def _too_long(statements: Sequence[Statement]) -> bool:
 def _opaque(statement: Statement) -> Statement:
     if len(walk([statement.right])) < _WORTH_NAMING and not _too_long([statement]):
         return statement
-    return statement._replace(right=node("opaque", tuple(map(symbol, sorted(symbols([statement.right]))))))
+    read = sorted(symbols([statement.right]))
+    return statement._replace(
+        right=node("opaque", tuple(map(symbol, read)) if len(read) <= _MOST_ARGUMENTS else ())
+    )
 
 
 def _with_parts(owner: str, statements: Sequence[Statement]) -> list[Statement]:

@@ -130,7 +130,7 @@ def _mark_decades(
                     (previous.real, previous.imag),
                     (8 * inward.real, 8 * inward.imag),
                     textcoords="offset points",
-                    ha=("right", "center", "left")[1 + round(inward.real)],
+                    ha="left" if inward.real > 0 else "right",
                     va=("top", "center", "bottom")[1 + round(inward.imag)],
                     fontsize=9,
                 )

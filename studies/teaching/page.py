@@ -89,8 +89,12 @@ def _input(name: str, equations: Equations) -> dict[str, Any]:
 
 def _groups(model: Block, equations: Equations, switches: dict[str, Switch]) -> list[dict[str, Any]]:
     """For each element, its switch and its sliders."""
-    offsets, parameters = slot_offsets(equations), model.parameters()
-    kinds = {each.address: type(each.block).__name__ for each in elements(model)}
+    offsets, parameters = slot_offsets(equations), dict(model.parameters())
+    blocks = {each.address: each.block for each in elements(model)}
+    kinds = {address: type(block).__name__ for address, block in blocks.items()}
+    # The bounds of a block's type are what makes physical sense. Those in a model file only steer a fit.
+    for address, block in blocks.items():
+        parameters |= {f"{address}.{name}": member for name, member in block.members(Parameter).items()}
     sliders: dict[str, list[dict[str, Any]]] = {address: [] for address in kinds}
     for slot, values in model.equations().values.items():
         owner = slot

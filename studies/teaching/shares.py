@@ -103,7 +103,7 @@ def plot_voltage_shares(
     if sources:
         label = " + ".join(term.label for term in sources)
         trace(top, time, sum(values[term] for term in sources), color=MUTED, linestyle="--", label=label)
-    trace(top, time, voltage, color=INK, linewidth=1.5, label="voltage")
+    trace(top, time, voltage, color=INK, linewidth=1.2, label="voltage")
     legend(top)
     # Every band is drawn at the same rows, which keep the voltage's extremes.
     rows = thin(np.arange(len(time)), voltage, _MOST_POINTS // 4)[0].astype(int)
