@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.special import erfc
 
-from ecmblocks import ModelError, Series, Table, load, simulate
+from ecmblocks import ModelError, Series, Table, fit, load, simulate
 from ecmblocks.blocks import (
     OCV,
     AsymmetricResistor,
@@ -83,3 +83,25 @@ def test_each_goes_into_a_model_file_in_one_line_and_saves(kind, tmp_path):
         simulate(model, protocol="Discharge at 1C for 1 min") for model in ("ecm", tmp_path / "b.toml")
     )
     assert (richer["voltage_v"] < plain["voltage_v"] - 0.001)[1:].all()
+
+
+@pytest.mark.filterwarnings("ignore::ecmblocks.EcmWarning")
+@pytest.mark.parametrize(
+    ("name", "kind", "truth"),
+    [
+        ("r0", AsymmetricResistor, {"r_discharge": 0.02, "r_charge": 0.03}),
+        ("extra", ButlerVolmer, {"r": 0.012}),
+        ("extra", InstantHysteresis, {"m": 0.005}),
+        ("extra", Warburg, {"r": 0.015, "tau": 500}),
+    ],
+)
+def test_a_fit_finds_each_ones_parameters_from_its_defaults(name, kind, truth):
+    start = load("rint")
+    (start.replace if name in start.blocks else start.add)(name, kind())
+    truth = {f"{name}.{key}": value for key, value in truth.items()}
+    pulses = "Discharge at 3C for 1 min; Rest for 5 min; Charge at C/2 for 1 min; Discharge at 1C for 3 min"
+    data = simulate(start.with_values(truth), protocol=f"Repeat 4 times: {pulses}", period=5)
+    fitted = fit(start, data=[data], soc0=1.0, guard=False)
+    for address, value in truth.items():
+        found = fitted[address]
+        assert (found(soc=0.8) if isinstance(found, Table) else found) == pytest.approx(value, rel=0.01)
