@@ -20,6 +20,11 @@ _CELL_VOLTS = 6
 _OVERFLOW = 1e30
 
 
+def _in_range(values: np.ndarray) -> np.ndarray:
+    over = (values > _OVERFLOW) | (values < -_OVERFLOW)
+    return np.where(over, np.nan, values) if over.any() else values
+
+
 def _filled(seconds: np.ndarray) -> np.ndarray:
     """Times with the missing ones interpolated. A missing first one lies an ordinary interval earlier."""
     filled = interpolated(seconds)
@@ -59,7 +64,7 @@ def _voltage(source: Measurements) -> tuple[np.ndarray | None, bool]:
             )
         return None, False
     (column, values, unit), account = source.voltage, source.account
-    values = np.where(np.abs(values) > _OVERFLOW, np.nan, values)
+    values = _in_range(values)
     known = values[~np.isnan(values)]
     if source.own and not len(known):
         return values, False
@@ -89,7 +94,7 @@ def _voltage(source: Measurements) -> tuple[np.ndarray | None, bool]:
 def _load(source: Measurements, voltage: np.ndarray | None, in_millivolts: bool) -> np.ndarray:
     """The current, or the power of a table without one, still with the file's sign."""
     (column, values, unit), role = source.load, source.load_role
-    values = np.where(np.abs(values) > _OVERFLOW, np.nan, values)
+    values = _in_range(values)
     if np.isnan(values).all():
         raise DataError(f"{source.table.name}: '{column.heading}' holds no usable number.")
     source.report_missing(

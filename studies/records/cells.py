@@ -135,7 +135,7 @@ def _decorated(text: str, kind: str) -> tuple[float, str | None]:
 
 def numbers(cells: Cells, kind: str, unit: str | None, mark: str | None) -> tuple[np.ndarray, str | None]:
     """A column in the package's unit, NaN where a cell holds no finite number, and the unit it was in."""
-    values = cells.astype(float) if is_numeric(cells) else None
+    values = cells.astype(float, copy=False) if is_numeric(cells) else None
     if values is None:
         text = as_text(cells)
         if mark == "," or (values := floats(text)) is None:

@@ -162,6 +162,8 @@ def read_text(name: str, raw: bytes, options: Options, account: Account) -> Tabl
         positions, own = tables.wanted(layout.headings, options), are_own(layout.headings)
         # An own table's other columns keep their type, which only their text shows.
         numeric = [at for at in positions if not own or own_name(layout.headings[at]) in MEASURED]
+        if "time" in (found := options.candidates(layout.headings)):  # then few of the dates are looked at
+            numeric = sorted(set(numeric) - {column.position for column in found.get("date", [])})
         plain = regular.plain_types(tail, numeric)
         body = pa.py_buffer(raw)[start:end]
         columns, remarks = regular.regular_columns(body, encoding, separator, width, positions, plain)
