@@ -16,6 +16,7 @@ _SIGMA_POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS /= _WEIGHTS.sum()
 _GRID_POINTS = 200
 _GRID_VARIANCE = (0.6 / _GRID_POINTS) ** 2
+_UNGUIDED = 10.0  # makes about one in five of the guesses with a spread of 0.2 worthless
 
 
 class Line(NamedTuple):
@@ -65,7 +66,8 @@ def search(guess: Signal, variance: Signal, likelihood: Callable[[Signal], Signa
     """Weigh every SOC from 0 to 1 by a guess, and by the `likelihood` of each shift from that guess."""
 
     def prior(shift: Signal) -> Signal:
-        return heavy_tailed(shift, variance + _GRID_VARIANCE, freedom=5)
+        # The rougher a guess, the likelier that it is no guide at all.
+        return heavy_tailed(shift, variance + _GRID_VARIANCE, freedom=5) + _UNGUIDED * variance
 
     def add_point(sums: list[Signal]) -> tuple[list[Signal], Signal]:
         count, total, first, second = sums

@@ -12,7 +12,7 @@ from ecmblocks.blocks.errors import ModelError, SimulationError
 from ecmblocks.blocks.plant import Plant
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.simulator import simulator
-from ecmblocks.studies.columns import measured_voltage, model_inputs
+from ecmblocks.studies.columns import measured_voltage, model_inputs, rms
 from ecmblocks.studies.estimation.spread import fit_entry
 
 _CURRENT_LEVELS = 40
@@ -21,8 +21,6 @@ _SAMPLES = 30_000
 _SOC_RANGE = (0.1, 0.95)
 _FEWEST_SAMPLES = 100
 _PARTS = ("(relaxing)", "(instant)")
-# A slower lag cannot be told from an error in the OCV, and a faster one is the RC pairs' to follow.
-TIME_RANGE_S = (500.0, 5000.0)
 
 
 def describe_error(
@@ -38,7 +36,7 @@ def describe_error(
     currents_a         evenly spaced quantiles of the current, over time
     rest_v             the RMS voltage error with no polarisation
     instant, relaxing  its growth with these two parts of the model's polarisation
-    lag                its growth with the whole polarisation, averaged over `time_s`
+    lag                all of the error beyond `rest_v`, as a fraction of the whole polarisation
     time_s             how long it lasts: the integral of its autocorrelation
     """
     times = [record["time_s"].to_numpy(dtype=float) for record in records]
@@ -74,10 +72,8 @@ def describe_error(
     if used.sum() < _FEWEST_SAMPLES:
         return described
     lasts = spacing * _correlation_length(np.where(used, error, 0))
-    samples = np.clip(lasts, *TIME_RANGE_S) / spacing
-    lagged = np.concatenate([_low_pass(run[_PARTS[0]] + run[_PARTS[1]], samples) for run in runs])
     rest, by_instant, by_relaxing = _growth(error[used], instant[used], relaxing[used])
-    *_, by_lag = _growth(error[used], instant[used], lagged[used])
+    by_lag = np.sqrt(max(rms(error[used]) ** 2 - rest**2, 0)) / (rms((instant + relaxing)[used]) or np.inf)
     sizes = {"rest_v": rest, "instant": by_instant, "relaxing": by_relaxing, "lag": by_lag, "time_s": lasts}
     return {name: _rounded(size) for name, size in sizes.items()} | described
 
@@ -116,17 +112,10 @@ def _growth(error: Array, *causes: Array) -> Array:
 
 def _correlation_length(values: Array) -> float:
     """The sum of the autocorrelation up to its first zero, in samples."""
-    products = np.fft.irfft(np.abs(np.fft.rfft(values, _padded(values))) ** 2)[: len(values)]
+    products = np.fft.irfft(np.abs(np.fft.rfft(values, 1 << (2 * len(values)).bit_length())) ** 2)[
+        : len(values)
+    ]
     return float(products[: np.argmax(np.append(products, 0) <= 0)].sum() / (products[0] or 1))
-
-
-def _low_pass(values: Array, samples: float) -> Array:
-    kernel, size = -np.diff(np.exp(-np.arange(len(values) + 1) / samples)), _padded(values)
-    return np.fft.irfft(np.fft.rfft(values, size) * np.fft.rfft(kernel, size))[: len(values)]
-
-
-def _padded(values: Array) -> int:
-    return 1 << (2 * len(values)).bit_length()
 
 
 def _rounded(value: float) -> float:

@@ -35,7 +35,10 @@ def parameter_spread(models: Sequence[Block]) -> dict[str, float | Table]:
         if len(models) > 1:
             values = [model[address] for model in models]
             axes = _breakpoints(values)
-            std = np.std([_on_grid(value, axes) for value in values], axis=0, ddof=1)
+            # Less the first, so that equal values give exactly zero.
+            std = np.std(
+                [_on_grid(value, axes) - _on_grid(values[0], axes) for value in values], axis=0, ddof=1
+            )
         elif parameter.free or parameter.role or address in fitted:
             own = _fitted_std(parameter.value, fitted.get(address))
             axes = _breakpoints([parameter.value, own])

@@ -15,21 +15,26 @@ from ecmblocks.blocks.tables import Table, flat, number, slots
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.studies.estimation.constant_noise import average_noise
-from ecmblocks.studies.estimation.model_error import TIME_RANGE_S
 from ecmblocks.studies.estimation.spread import fit_entry, parameter_spread
 
 Models = Block | FilePath | Sequence[Block | FilePath]
 FILTERS = ("robust", "adaptive", "constant")
 
 # As C-rates, so that they suit a cell of any size.
-_CURRENT_STD, _OFFSET_STD, _EARLIER_CURRENT = 0.002, 0.02, 0.5
+_CURRENT_STD, _OFFSET_STD, _EARLIER_CURRENT = 0.002, 0.025, 0.5
 _ASSUMED_C_RATES = np.linspace(-0.5, 1, 7)
 _TRACKED_STD = 0.2
 _ROOM_TEMPERATURE = {"temperature": 25.0, "ambient": 25.0}
-# A fit's own error understates the error on other data, so these are added to it, in quadrature.
-_UNSEEN_ERRORS = {"instant": 0.2, "relaxing": 0.25, "lag": 0.03}
-# As fractions of the cell's voltage: 3 mV at 3.7 V, and 10 mV for a model that says nothing of its fit.
-_UNSEEN_REST_ERROR, _UNFITTED_REST_ERROR = 0.0008, 0.0027
+
+# A fit's own error understates the error on other data, so these are added to it, in quadrature. The first are
+# fractions of the cell's voltage: 3, 5.5 and 37 mV at 3.7 V. Models are mostly fitted on discharges.
+_UNSEEN_VOLTAGES = {"rest_error": 0.0008, "bias_error": 0.0015, "charge_error": 0.01}
+_UNSEEN_FRACTIONS = {"instant": 0.2, "relaxing": 0.25, "lag": 0.03}
+# What stands in for the error of a model that says nothing of its fit: that of a mediocre one.
+_UNFITTED = {"instant": 0.2, "relaxing": 0.4, "lag": 0.2, "time_s": 1000.0}
+_UNFITTED_REST = 0.0025
+# A faster lag is the RC pairs' to follow, and a slower one cannot be told from an error in the OCV.
+_TIME_RANGE_S = (500.0, 5000.0)
 
 
 def kalman_filter(
@@ -114,18 +119,17 @@ def _check_settings(settings: Mapping[str, Any], filter: str) -> None:
 
 
 def _error_sizes(cell: Block) -> dict[str, float]:
-    """The robust filter's settings that follow from the fit. With no fit, the block's wider defaults stand."""
-    error, voltage = fit_entry(cell, "error", dict), _typical(cell, "ocv", 3.7)
-    if "rest_v" not in error:
-        return {"rest_error": _UNFITTED_REST_ERROR * voltage}
+    """The robust filter's settings that follow from the fit."""
+    voltage = _typical(cell, "ocv", 3.7)
+    error = _UNFITTED | {"rest_v": _UNFITTED_REST * voltage} | fit_entry(cell, "error", dict)
 
     def fitted(key: str) -> float:
-        return number(error.get(key), f"fit.error.{key}")
+        return number(error[key], f"fit.error.{key}")
 
     return {
-        "rest_error": math.hypot(fitted("rest_v"), _UNSEEN_REST_ERROR * voltage),
-        "error_time": float(np.clip(fitted("time_s"), *TIME_RANGE_S)),
-        **{f"{key}_error": math.hypot(fitted(key), unseen) for key, unseen in _UNSEEN_ERRORS.items()},
+        **{name: math.hypot(fitted("rest_v"), part * voltage) for name, part in _UNSEEN_VOLTAGES.items()},
+        **{f"{key}_error": math.hypot(fitted(key), part) for key, part in _UNSEEN_FRACTIONS.items()},
+        "error_time": float(np.clip(fitted("time_s"), *_TIME_RANGE_S)),
     }
 
 
