@@ -123,6 +123,18 @@ def errors_table(results: dict[str, dict[str, pd.DataFrame]]) -> str:
     return markdown(rows)
 
 
+def m50_by_cell(errors: pd.DataFrame, seconds: float) -> str:
+    best = errors[(errors["variant"] == "ECMh-opt") & (errors["drive"] == "current")]
+    gitt, wltp = (
+        ", ".join(f"{value:.2f}" for value in best["rms_error_mv"][best["use"] == use])
+        for use in ("data", "validation")
+    )
+    return (
+        f"On the M50 cells A, B and C, ECMh-opt fits GITT to {gitt} mV, and predicts WLTP, by current, to\n"
+        f"{wltp} mV. That study takes {seconds:.0f} s of CPU time on one core, its report included."
+    )
+
+
 def procedures_table(files: dict[str, str]) -> str:
     cell = Cell(**{role: [Record(role, ecmblocks.read(path))] for role, path in files.items()})
     rows = [["Procedure", "gamma", "Both pulse tests", "GITT", "WLTP, by current", "CPU time"]]
@@ -159,7 +171,7 @@ def main() -> None:
         "findings": markdown([["", "The paper", *results], *map(list, beside)]),
         "errors": errors_table(results),
         "procedures": procedures_table(documents[M50]["cells"]["A"]),
-        "time": f"The three-cell M50 study takes {seconds[M50]:.0f} s of CPU time, its report included.",
+        "m50": m50_by_cell(results[M50]["voltage_errors"], seconds[M50]),
     }
     page = PAGE.read_text(encoding="utf-8")
     for name, text in parts.items():

@@ -40,8 +40,8 @@ class Record:
         """The starting SOC: as given, or else where the model has the first voltage."""
         if self.soc0 is not None:
             return self.soc0
-        cell = model.equations()
-        return infer_soc(cell, model_inputs(cell, self.frame), measured_voltage(self.frame), self.name)
+        cell, source = model.equations(), self.frame.attrs.get("source", self.name)
+        return infer_soc(cell, model_inputs(cell, self.frame), measured_voltage(self.frame), source)
 
     def discharged_ah(self) -> Array:
         """The integral of the measured current."""

@@ -5,8 +5,10 @@ Each runner takes calls by number, and yields `(number, report)` as they finish.
 
 import asyncio
 import logging
+import multiprocessing
 import pickle
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -93,6 +95,13 @@ def run_here(calls: dict[int, Call]) -> Reports:
         yield number, _execute(call)
 
 
+def _prepare_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    if sys.platform == "linux":
+        # Under this method a lock, such as the one that Pyomo makes on import, cannot outlive a killed worker.
+        multiprocessing.set_start_method("fork", force=True)
+
+
 def run_on_cores(calls: dict[int, Call], jobs: int) -> Reports:
     from loky import ProcessPoolExecutor
 
@@ -102,8 +111,7 @@ def run_on_cores(calls: dict[int, Call], jobs: int) -> Reports:
             1,
             timeout=_IDLE_SECONDS,
             env=_ONE_THREAD,
-            initializer=signal.signal,
-            initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the parent to handle
+            initializer=_prepare_worker,
         )
 
     waiting = deque(calls)
@@ -138,8 +146,9 @@ def run_on_cores(calls: dict[int, Call], jobs: int) -> Reports:
                     else:
                         yield number, _failure(_WORKER_DIED)
     finally:
-        for pool in pools:
-            pool.shutdown(kill_workers=True)
+        # A worker that is killed cannot release its semaphores, and Python then warns of a leak.
+        for slot, pool in enumerate(pools):
+            pool.shutdown(kill_workers=slot not in idle)
 
 
 def run_on_cluster(calls: dict[int, Call], address: str) -> Reports:

@@ -16,7 +16,7 @@ from ecmblocks.studies.plots import INK, MUTED, Figure, colour, legend, subplots
 from ecmblocks.studies.scoring import grouped_bars
 
 COLOURS = {name: colour(index) for index, name in enumerate(VARIANTS)}
-ERROR_AXIS = 4  # times the median RMS error: the last seconds of a discharge would set the scale otherwise
+ERROR_AXIS = 8  # times the median RMS error: the last seconds of a discharge would set the scale otherwise
 _PARAMETERS = {
     "r0.r": ("R0 (mΩ)", 1e3),
     "rc1.r": ("R1 (mΩ)", 1e3),
