@@ -115,7 +115,9 @@ class Printer:
         """What must come before the bodies that have been printed so far."""
         lines = [line for values, name in self.arrays.items() for line in self.array(name, values)]
         if lines:
-            lines.insert(0, "/* The tables' breakpoints, and 1 over the width of each interval between them. */")
+            lines.insert(
+                0, "/* The tables' breakpoints, and 1 over the width of each interval between them. */"
+            )
         for name, text in self.language.helpers.items():
             if name in self.called:
                 lines += ["", *text.splitlines()]

@@ -58,7 +58,7 @@ def export(
         raise EcmError(f"There is no target '{to}'. {suggest(to, TARGETS)}")
     if tuning and filter is None:
         raise EcmError(
-            f"'{next(iter(tuning))}' is not an option of export. To tune a filter, choose one too."
+            f"'{next(iter(tuning))}' is not an option here. If it is to tune a filter, choose the filter too."
         )
     block = as_block(model)
     source = [] if isinstance(model, Block) else [model]

@@ -2,6 +2,7 @@
 
 import argparse
 
+from ecmblocks.commands._filter import add_tuning_options, tuning
 from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
 
 
@@ -35,6 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="cycler",
         help="a step's inputs have held since the previous step (cycler, the default), or hold until the next",
     )
+    c.add_argument(
+        "--interval",
+        type=float,
+        metavar="SECONDS",
+        help="the dt that the constant filter is tuned for (default: 1)",
+    )
+    add_tuning_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -56,6 +64,8 @@ def run(args: argparse.Namespace) -> None:
         precision=args.precision,
         record=args.record,
         timing=args.timing,
+        **tuning(args),
+        **({} if args.interval is None else {"interval": args.interval}),
     )
     for path in paths:
         print(f"wrote {path}")

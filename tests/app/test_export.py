@@ -30,8 +30,11 @@ def test_c_is_the_default_and_its_size_is_reported(export):
 
 
 def test_a_filter_in_float(export):
-    _, files, _ = export("ecm", "--filter", "adaptive", "--precision", "float", "--name", "bms")
+    _, files, _ = export(
+        "ecm", "--filter", "adaptive", "--precision", "float", "--name", "bms", "--voltage-std", "0.007"
+    )
     assert "float soc_std;" in files["bms.h"] and "double" not in files["bms.c"]
+    assert ".voltage_std = 0.007f," in files["bms.c"]
 
 
 def test_files_are_named_after_the_models_file(export, tmp_path):
@@ -66,6 +69,7 @@ def test_a_held_input_lets_a_peer_take_the_model(export, tmp_path):
         ("ecmh --to pybamm", "no hysteresis"),
         ("ecm --to thevenin --filter robust", "'filter' is for C"),
         ("ecm --to pybamm --precision float", "'precision' is for C"),
+        ("ecm --voltage-std 0.01", "choose the filter too"),
         ("ecm --name ../x", "cannot name code"),
         ("ecm --record rc1.drp", "Did you mean 'rc1.drop'"),
         ("ecm --input temperature=5", "no input 'temperature'"),
