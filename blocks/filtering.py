@@ -115,9 +115,9 @@ class Filter(Wrapper):
             for name in ("temperature", "ambient")
             if name in plant.cell.inputs
         }
-        spread = self.by_address("spread")
+        spread, named = self.by_address("spread"), self.table_axes(plant)
         return errors | {
-            address: self.size("spread", address) for address in spread if address not in self.track
+            address: named(self.size("spread", address)) for address in spread if address not in self.track
         }
 
     def tracking_noise(self, plant: Plant, seconds: Operand = _DRIFT_S) -> list[Noise]:

@@ -182,14 +182,13 @@ class SlowErrors:
         features = (_FEATURE_ERROR * dot(slopes, self.plant.soc_direction)) ** 2
         return self.voltage_variance + features + variance_of(slopes, self._history())
 
-    def mismatch(self, soc_variance: Signal) -> Signal:
+    def mismatch(self, belief: Belief) -> Signal:
         """How far the model is from the measured voltage, in standard deviations of what it may be."""
-        slope = dot(self.plant.slopes(self._rested), self.plant.soc_direction)
-        by_soc, by_lag = (
-            slope**2 * (soc_variance + _FEATURE_ERROR**2),
-            (self.block.lag_error * self._polarisation) ** 2,
-        )
-        return (MEASURED - self.plant.voltage) / sqrt(self.voltage_variance + by_soc + by_lag)
+        plant, there = self.plant, self.plant.at(belief.mean)
+        slope = there(dot(plant.slopes(self._rested), plant.soc_direction))
+        by_soc = slope**2 * (belief.covariance.variance(self.soc_slopes) + _FEATURE_ERROR**2)
+        by_model = there(self.voltage_variance + (self.block.lag_error * self._polarisation) ** 2)
+        return (MEASURED - there(plant.voltage)) / sqrt(by_model + by_soc)
 
     def _line(self, soc_variance: Signal) -> tuple[Line, Signal, Signal]:
         """The rested voltage as a line, the variance about it, and how fast that error changes with the SOC."""

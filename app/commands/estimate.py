@@ -2,10 +2,11 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ecmblocks.blocks.errors import EcmError, located, suggest
+from ecmblocks.blocks.errors import EcmError, located
 from ecmblocks.commands._data import add_reader_options, read_data
+from ecmblocks.commands._filter import add_tuning_options, tuning
 from ecmblocks.commands._model import add_input_option, add_model_options, assignments, load_model
 
 if TYPE_CHECKING:
@@ -13,19 +14,6 @@ if TYPE_CHECKING:
 
     from ecmblocks.blocks.block import Block
     from ecmblocks.blocks.tables import Array
-
-_SIZES = {
-    "soc0_std": ("X", "how far off --soc0 may be, as a standard deviation (default: 0.2)"),
-    "rested": ("SECONDS", "how long the cell has rested before the first row"),
-    "voltage_std": ("V", "the voltage sensor's noise (default: 0.001)"),
-    "current_std": ("A", "the current sensor's noise (default: 0.002 C)"),
-    "temperature_std": ("K", "the temperature's uncertainty (default: 0.5)"),
-}
-_LISTS = {
-    "spread": ("NAME=STD", "a parameter's standard deviation, as in r0.r=0.002"),
-    "tune": ("NAME=VALUE", "any other setting, as in offset_std=0.1 or measurement_noise=1e-4"),
-    "process_noise": ("STATE=VARIANCE", "for an EKF: a variance per second, as in counter.z=1e-10"),
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,11 +41,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", metavar="CSV", help="write the time series here")
     parser.add_argument("--plot", metavar="FILE", help="draw the estimate, as .png, .svg or .pdf")
-    for flag, text in (
-        ("--track", "parameters to estimate too, such as counter.capacity or r0.r"),
-        ("--record", "more wires or states for the output, such as hysteresis.drop"),
-    ):
-        parser.add_argument(flag, nargs="+", action="extend", default=[], metavar="NAME", help=text)
+    parser.add_argument(
+        "--record",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="more wires or states for the output, such as hysteresis.drop",
+    )
     parser.add_argument(
         "--timing",
         choices=("cycler", "paper"),
@@ -66,11 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_input_option(parser)
     add_model_options(parser)
-    tuning = parser.add_argument_group("tuning (by default it follows from the model's fit)")
-    for name, (metavar, text) in _SIZES.items():
-        tuning.add_argument(_flag(name), type=float, metavar=metavar, help=text)
-    for name, (metavar, text) in _LISTS.items():
-        tuning.add_argument(_flag(name), action="append", default=[], metavar=metavar, help=text)
+    add_tuning_options(parser)
     add_reader_options(parser)
 
 
@@ -78,7 +65,6 @@ def run(args: argparse.Namespace) -> None:
     from ecmblocks.diagrams.files import check_output
     from ecmblocks.studies.columns import measured_voltage
     from ecmblocks.studies.estimation import estimate
-    from ecmblocks.studies.estimation.tuning import setting_names
     from ecmblocks.studies.records import write
 
     for path in filter(None, (args.out, args.plot)):
@@ -90,25 +76,16 @@ def run(args: argparse.Namespace) -> None:
         check_figure_path(args.plot)
         if args.out and Path(args.out).resolve() == Path(args.plot).resolve():
             raise EcmError("--out and --plot name the same file.")
-    lists = {}
-    for name in ("input", *_LISTS):
-        with located(_flag(name)):
-            lists[name] = assignments(getattr(args, name))
-    tunable = sorted({*setting_names("robust"), *setting_names("adaptive")})
-    for name in lists["tune"].keys() - set(tunable):
-        raise EcmError(f"--tune: there is no setting '{name}'. {suggest(name, tunable)}")
-    settings: dict[str, Any] = {name: getattr(args, name) for name in _SIZES} | lists["tune"]
-    if lists["process_noise"]:
-        settings["process_noise"] = lists["process_noise"]
+    with located("--input"):
+        inputs = assignments(args.input)
+    settings = tuning(args)
     models, data = [load_model(name, args) for name in args.models], read_data(args.data, args)
     result = estimate(
         models,
         data,
         filter=args.filter,
         soc0=args.soc0,
-        track=args.track,
-        spread=lists["spread"],
-        inputs=lists["input"],
+        inputs=inputs,
         record=args.record,
         timing=args.timing,
         **settings,
@@ -121,10 +98,6 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         save_figure(plot_estimate(result, measured, tracked), args.plot)
         print(f"wrote {args.plot}")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _summarise(

@@ -60,7 +60,7 @@ class RobustFilter(Filter):
             plant, errors.fresh(begun, self.soc0_std**2, ZERO), errors.predicted(), corrected
         )
 
-        miss = plant.at(corrected.mean)(errors.mismatch(corrected.covariance.variance(errors.soc_slopes)))
+        miss = errors.mismatch(corrected)
         change = minimum(WAITED / _LOST_S, _MOST_SHARE) * (
             clip(miss, -_MOST_MISMATCH, _MOST_MISMATCH) - MISMATCH
         )

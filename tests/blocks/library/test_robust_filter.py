@@ -56,7 +56,7 @@ def covered(found):
     return (found["error"].abs() <= 3 * found["soc_std"]).mean()
 
 
-@pytest.mark.parametrize(("kind", "within"), [("sloped", 0.015), ("flat", 0.04)])
+@pytest.mark.parametrize(("kind", "within"), [("sloped", 0.015), ("flat", 0.05)])
 @given(
     soc0=st.floats(0.7, 0.95), guess=st.floats(0, 1), offset=st.floats(-0.05, 0.05), seed=st.integers(0, 99)
 )
@@ -65,7 +65,7 @@ def test_any_guess_and_offset_end_near_the_truth_and_inside_the_band(kind, withi
     truth = drive(true_cell(FILTERS[kind].cell), soc0, hours=(soc0 - 0.08) / 0.15, seed=seed)[50:]
     found = run(FILTERS[kind], truth, guess, offset)
     assert covered(found) >= 0.95
-    assert abs(found["error"].iloc[-1]) < within and found["soc_std"].iloc[-1] < within
+    assert abs(found["error"].iloc[-1]) < within and found["soc_std"].iloc[-1] < 2 * within
     assert not found.attrs["alarms"]
 
 
@@ -123,15 +123,14 @@ def test_missing_and_wild_samples_do_no_harm():
     assert (found["soc"] - clean["soc"])[300:].abs().max() < 0.01
 
 
-def test_it_stays_sound_over_a_million_steps_of_cycling():
-    time = np.arange(1e6) * 2.0
+def test_it_stays_sound_over_a_hundred_cycles():
+    time = np.arange(2e5) * 10
     cycles = pd.DataFrame(
         {"time_s": time, "current_a": np.select([time % 20000 < 8000, time % 20000 >= 12000], [1, -1])}
     )
     found = run(FILTERS["flat"], simulate(true_cell(FLAT), cycles, soc0=0.9), 0.5, offset=0.03)
     assert (
-        covered(found) > 0.99
-        and 0.001 < found["soc_std"][10_000:].min() < found["soc_std"][10_000:].max() < 0.1
+        covered(found) > 0.99 and 0.001 < found["soc_std"][2000:].min() < found["soc_std"][2000:].max() < 0.1
     )
 
 

@@ -1,0 +1,55 @@
+"""The options of every command that tunes a filter."""
+
+import argparse
+from typing import Any
+
+from ecmblocks.blocks.errors import EcmError, located, suggest
+from ecmblocks.commands._model import assignments
+
+_SIZES = {
+    "soc0_std": ("X", "how far off --soc0 may be, as a standard deviation (default: 0.2)"),
+    "rested": ("SECONDS", "how long the cell has rested before the first row"),
+    "voltage_std": ("V", "the voltage sensor's noise (default: 0.001)"),
+    "current_std": ("A", "the current sensor's noise (default: 0.002 C)"),
+    "temperature_std": ("K", "the temperature's uncertainty (default: 0.5)"),
+}
+_LISTS = {
+    "spread": ("NAME=STD", "a parameter's standard deviation, as in r0.r=0.002"),
+    "tune": ("NAME=VALUE", "any other setting, as in offset_std=0.1 or measurement_noise=1e-4"),
+    "process_noise": ("STATE=VARIANCE", "for an EKF: a variance per second, as in counter.z=1e-10"),
+}
+
+
+def add_tuning_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("tuning the filter (by default it follows from the model's fit)")
+    group.add_argument(
+        "--track",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="parameters to estimate too, such as counter.capacity or r0.r",
+    )
+    for name, (metavar, text) in _SIZES.items():
+        group.add_argument(_flag(name), type=float, metavar=metavar, help=text)
+    for name, (metavar, text) in _LISTS.items():
+        group.add_argument(_flag(name), action="append", default=[], metavar=metavar, help=text)
+
+
+def tuning(args: argparse.Namespace) -> dict[str, Any]:
+    """What the user gave, as keywords for `kalman_filter` or `estimate`."""
+    from ecmblocks.studies.estimation.tuning import setting_names
+
+    lists: dict[str, Any] = {"track": args.track}
+    for name in _LISTS:
+        with located(_flag(name)):
+            lists[name] = assignments(getattr(args, name))
+    others, known = lists.pop("tune"), sorted({*setting_names("robust"), *setting_names("adaptive")})
+    for name in others.keys() - set(known):
+        raise EcmError(f"--tune: there is no setting '{name}'. {suggest(name, known)}")
+    sizes = {name: value for name in _SIZES if (value := getattr(args, name)) is not None}
+    return sizes | others | {name: given for name, given in lists.items() if given}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
