@@ -78,8 +78,8 @@ def test_any_demand_is_met_or_limited_and_never_gives_nan(name, timing, powers, 
     delivered = (run["current_a"] * run["voltage_v"]).to_numpy()
     short = ~np.isclose(delivered, powers, rtol=1e-6, atol=1e-6)
     assert (delivered[short] < np.array(powers)[short]).all()
-    # The limit is half the unloaded voltage, which a violent charge can leave well above the OCV.
-    assert (run["voltage_v"][short] < 3 * CELLS[name][1]).all()
+    if timing == "cycler":  # a charge held blindly until the next row can leave any unloaded voltage
+        assert (run["voltage_v"][short] < 2.5 * CELLS[name][1]).all()
 
 
 @pytest.mark.filterwarnings("ignore::ecmblocks.EcmWarning")
