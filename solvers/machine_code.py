@@ -49,6 +49,14 @@ def _host_features() -> str:
         return ""
 
 
+def _address(array: Array) -> int:
+    if (
+        array.size and array.flags.carray
+    ):  # three times as quick, but it needs an array that can be written to
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
+
+
 class Scan:
     """A compiled loop over rows. Calls release the interpreter's lock, so threads can share one."""
 
@@ -76,10 +84,10 @@ class Scan:
         """Fill `outputs`, advance `state`, and give the rows done. Arrays must be contiguous and long enough."""
         return self._function(
             rows,
-            self._inputs(*[column.ctypes.data for column in inputs]),
-            self._outputs(*[column.ctypes.data for column in outputs]),
-            parameters.ctypes.data,
-            state.ctypes.data,
+            self._inputs(*map(_address, inputs)),
+            self._outputs(*map(_address, outputs)),
+            _address(parameters),
+            _address(state),
         )
 
     def once(self, inputs: Sequence[float], parameters: Array) -> Array:
@@ -89,6 +97,6 @@ class Scan:
         first = ctypes.addressof(numbers)
         places = range(first, first + ctypes.sizeof(numbers), ctypes.sizeof(ctypes.c_double))
         self._function(
-            1, self._inputs(*places[:count]), self._outputs(*places[count:]), parameters.ctypes.data, None
+            1, self._inputs(*places[:count]), self._outputs(*places[count:]), _address(parameters), None
         )
         return np.array(numbers[count:])

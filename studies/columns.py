@@ -11,11 +11,6 @@ from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import DataError, suggest
 from ecmblocks.blocks.tables import Array, number
 
-try:
-    from pandas.api.internals import create_dataframe_from_blocks
-except ImportError:  # before pandas 3
-    create_dataframe_from_blocks = None  # type: ignore[assignment, unused-ignore]
-
 # A frame, or its columns as `records.arrays` gives them, which are far quicker to reach.
 Record = pd.DataFrame | Mapping[str, Array]
 
@@ -28,6 +23,7 @@ COLUMNS = {
     "ambient": "ambient_c",
     "speed": "speed_kmh",
 }
+_SHORT = 20_000  # rows that are quicker to copy into one array than to hand to pandas a column at a time
 
 
 def column(signal: str) -> str:
@@ -82,23 +78,17 @@ def as_frame(time: Array, signals: Mapping[str, Array]) -> pd.DataFrame:
     """The package's table of results: time, current and voltage first."""
     order = dict.fromkeys([*(name for name in ("current", "voltage", "soc") if name in signals), *signals])
     columns = {"time_s": time} | {column(name): signals[name] for name in order}
-    plain = all(
-        type(each) is np.ndarray and each.dtype.kind == "f" and each.shape == (len(time),)
-        for each in columns.values()
-    )
-    if create_dataframe_from_blocks is None or not plain:
+    if len(time) > _SHORT or any(getattr(each, "dtype", None) != np.float64 for each in columns.values()):
         return pd.DataFrame(columns, copy=False)
-    # The usual constructor takes longer than simulating an hour at 1 Hz does.
-    headings, places = _layout(tuple(columns))
-    blocks: list[Any] = [
-        (values[None], place) for values, place in zip(columns.values(), places, strict=True)
-    ]
-    return create_dataframe_from_blocks(blocks, pd.RangeIndex(len(time)), headings.view())
+    # From a dictionary, pandas would take longer than simulating an hour at 1 Hz does.
+    return pd.DataFrame(
+        np.array(list(columns.values())).T, columns=_headings(tuple(columns)).view(), copy=False
+    )
 
 
 @lru_cache(maxsize=64)
-def _layout(names: tuple[str, ...]) -> tuple[Any, list[Any]]:
-    return pd.Index(names), [np.array([k], dtype=np.intp) for k in range(len(names))]
+def _headings(names: tuple[str, ...]) -> Any:
+    return pd.Index(names)
 
 
 def _numbers(record: Record, name: str) -> Array:
