@@ -113,7 +113,14 @@ class SlowErrors:
         counted = substitution({"current": self._flowing * (1 + block.capacity_std * CAPACITY)})
         parts = zip(plant.states, plant.step, plant.soc_direction, strict=True)
         step = {x: self._blind(each) if way is ZERO else counted(each) for x, each, way in parts}
-        line, variance, per_soc = self._line(self.prior.covariance.variance(self.soc_slopes))
+        covariance = self.prior.covariance
+        doubt = (
+            self._scales[BIAS] ** 2
+            + self._rest_variance
+            + self._charge_variance
+            + covariance.variance(plant.slopes(REST))
+        )
+        line, variance, per_soc = self._line(covariance.variance(self.soc_slopes), REST, doubt)
         ages = {x: DT / lifetime for x, lifetime in self._lifetimes.items()}
         ages[BIAS] += moved / _BIAS_SPAN
         rest_age = frozen(moved * per_soc + DT / _REST_S)
@@ -137,7 +144,7 @@ class SlowErrors:
             plant.only(REST.data, variance * _renewal(rest_age)),
         ]
         mean = list(step.values())
-        return Belief(mean, self.prior.covariance.predicted(jacobian(mean, plant.states), noise))
+        return Belief(mean, covariance.predicted(jacobian(mean, plant.states), noise))
 
     def corrected(self, prior: Belief) -> Belief:
         plant, at_prior = self.plant, self.plant.at(prior.mean)
@@ -159,7 +166,7 @@ class SlowErrors:
     def fresh(self, mean: Sequence[Signal], soc_variance: Signal, full: Signal) -> Belief:
         """The belief with nothing known of the errors, about these states. A full cell is taken to have rested."""
         plant, soc_part, past_part = self.plant, symbol("(soc variance)"), symbol("(unknown past)")
-        line, variance, _ = self._line(soc_part)
+        line, variance, _ = self._line(soc_part, ZERO, self.start_variance())
         of_cell = [
             *(Noise(direction, size * past_part) for direction, size in self._history()),
             Noise(plant.soc_direction, soc_part),
@@ -190,10 +197,10 @@ class SlowErrors:
         by_model = there(self.voltage_variance + (self.block.lag_error * self._polarisation) ** 2)
         return (MEASURED - there(plant.voltage)) / sqrt(by_model + by_soc)
 
-    def _line(self, soc_variance: Signal) -> tuple[Line, Signal, Signal]:
+    def _line(self, soc_variance: Signal, seen: Signal, doubt: Signal) -> tuple[Line, Signal, Signal]:
         """The rested voltage as a line, the variance about it, and how fast that error changes with the SOC."""
         width = sqrt(soc_variance + _FEATURE_ERROR**2)
-        line = nearest_line(self.plant, self._rested, width)
+        line = nearest_line(self.plant, self._rested, width, seen, doubt)
         sizes = (
             self._rest_variance,
             self._charge_variance,

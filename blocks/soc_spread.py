@@ -14,6 +14,7 @@ from ecmblocks.blocks.signals import ONE, Operand, Signal
 
 _SIGMA_POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _WEIGHTS /= _WEIGHTS.sum()
+_REACH = 10.0  # standard deviations
 _GRID_POINTS = 200
 _GRID_VARIANCE = (0.6 / _GRID_POINTS) ** 2
 _UNGUIDED = 10.0  # makes about one in five of the guesses with a spread of 0.2 worthless
@@ -28,19 +29,27 @@ class Line(NamedTuple):
     misfit: Signal  # the curve's variance about the line
 
 
-def nearest_line(plant: Plant, curve: Signal, soc_std: Signal) -> Line:
-    """By regression on sigma points along the SOC. In the other states it is the tangent."""
+def nearest_line(plant: Plant, curve: Signal, soc_std: Signal, seen: Signal, seen_variance: Signal) -> Line:
+    """By regression on sigma points along the SOC. In the other states it is the tangent.
+
+    The curve is known to be about `seen` above its value at the estimate. Points that are far from that count for
+    less, or a knee at the edge of the spread would hide what the rest of the curve says.
+    """
     shifts = [clip(plant.soc + soc_std * point, 0, 1) - plant.soc for point in _SIGMA_POINTS]
     rises = [plant.at(plant.shifted(shift))(curve) - curve for shift in shifts]
-    mean_shift = dot(_WEIGHTS, shifts)
+    plausible = [(1 / (1 + (rise - seen) ** 2 / (_REACH**2 * seen_variance))) ** 2 for rise in rises]
+    weights = [
+        each * weight / dot(plausible, _WEIGHTS) for each, weight in zip(plausible, _WEIGHTS, strict=True)
+    ]
+    mean_shift = dot(weights, shifts)
     centred = [shift - mean_shift for shift in shifts]
 
     def mean_product(left: list[Signal], right: list[Signal]) -> Signal:
-        return dot(_WEIGHTS, [a * b for a, b in zip(left, right, strict=True)])
+        return dot(weights, [a * b for a, b in zip(left, right, strict=True)])
 
     # Far outside 0 to 1 every point is clipped to the same SOC.
     slope = mean_product(centred, rises) / (mean_product(centred, centred) + 1e-12)
-    lift = dot(_WEIGHTS, rises) - slope * mean_shift
+    lift = dot(weights, rises) - slope * mean_shift
     misses = [rise - lift - slope * shift for rise, shift in zip(rises, shifts, strict=True)]
     tangent = plant.slopes(curve)
     turn = slope - dot(tangent, plant.soc_direction)

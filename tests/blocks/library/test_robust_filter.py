@@ -56,7 +56,7 @@ def covered(found):
     return (found["error"].abs() <= 3 * found["soc_std"]).mean()
 
 
-@pytest.mark.parametrize(("kind", "within"), [("sloped", 0.015), ("flat", 0.05)])
+@pytest.mark.parametrize(("kind", "within"), [("sloped", 0.015), ("flat", 0.04)])
 @given(
     soc0=st.floats(0.7, 0.95), guess=st.floats(0, 1), offset=st.floats(-0.05, 0.05), seed=st.integers(0, 99)
 )
@@ -65,7 +65,7 @@ def test_any_guess_and_offset_end_near_the_truth_and_inside_the_band(kind, withi
     truth = drive(true_cell(FILTERS[kind].cell), soc0, hours=(soc0 - 0.08) / 0.15, seed=seed)[50:]
     found = run(FILTERS[kind], truth, guess, offset)
     assert covered(found) >= 0.95
-    assert abs(found["error"].iloc[-1]) < within and found["soc_std"].iloc[-1] < 2 * within
+    assert abs(found["error"].iloc[-1]) < within and found["soc_std"].iloc[-1] < within
     assert not found.attrs["alarms"]
 
 
