@@ -13,7 +13,12 @@ LIGHT = {"shape": 1e-4, "shift": 1e-2}
 MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 3.0, "nearby": 0.03}
 # Held-out stretches have the same kind of load as the rest, and say nothing of other loads. So they may
 # strengthen a penalty freely, but weaken it only so far.
-_CANDIDATES = {"shift": (0.3, 1.0, 3.0, 10.0, 100.0), "shape": (0.001, 0.003, 0.01, 0.03, 0.1, 1.0, 100.0)}
+_CANDIDATES = {
+    "shift": (0.3, 1.0, 3.0, 10.0, 100.0),
+    "shape": (0.001, 0.003, 0.01, 0.03, 0.1, 1.0, 100.0, 1e4),
+}
+_AS_GOOD = 0.01  # of the square error
+_SMALLEST_ERROR = 1e-3  # mV^2: keeps the penalties within IPOPT's precision on noise-free data
 _STRETCHES = 20
 _WINDOW = 0.1  # capacities of charge moved
 
@@ -21,7 +26,7 @@ _WINDOW = 0.1  # capacities of charge moved
 def model_error(residuals: Residuals, vector: Array) -> float:
     """The mean square of the error that lasts from one point to the next, which leaves out white noise."""
     errors = residuals(vector)
-    return max(float(errors[1:] @ errors[:-1]), float(errors @ errors) / len(errors), 1e-8)
+    return max(float(errors[1:] @ errors[:-1]), float(errors @ errors) / len(errors), _SMALLEST_ERROR)
 
 
 def balance(residuals: Residuals, vector: Array) -> None:
@@ -83,7 +88,7 @@ class HeldOut:
 def choose_strengths(
     residuals: Residuals, penalties: Penalties, vector: Array, slots: Collection[str]
 ) -> Mapping[str, float]:
-    """For each penalty in turn, the strength that best predicts held-out stretches."""
+    """For each penalty in turn, the strongest that predicts held-out stretches as well as any."""
     unknowns, strengths = residuals.unknowns, dict(MODERATE)
     moving = unknowns.mask(slots) & ~unknowns.on_bound(vector)
     kinds = [kind for kind in _CANDIDATES if kind in penalties and moving.any()]
@@ -93,5 +98,6 @@ def choose_strengths(
     for kind in kinds:
         trials = [penalties.at(strengths | {kind: strength}, size, vector) for strength in _CANDIDATES[kind]]
         scores = np.log([held_out.errors(trial) + 1e-30 for trial in trials])
-        strengths[kind] = _CANDIDATES[kind][np.argmin(scores.mean(axis=1))]
+        as_good = scores.mean(axis=1) <= scores.mean(axis=1).min() + _AS_GOOD
+        strengths[kind] = _CANDIDATES[kind][np.flatnonzero(as_good)[-1]]
     return strengths

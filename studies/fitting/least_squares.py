@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
+from ecmblocks.studies.fitting.unknowns import Unknowns
 
 
 def cost(residuals: Residuals, penalty: Penalty, vector: Array) -> float:
@@ -58,6 +59,23 @@ def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) ->
     return step
 
 
+def _stepped(unknowns: Unknowns, vector: Array, moving: Array, hessian: Array, gradient: Array) -> Array:
+    """The minimum of the quadratic model. Stepping an OCV curve's rises makes "never falls" a plain bound."""
+    lower, upper, step = unknowns.lower - vector, unknowns.upper - vector, np.zeros(len(vector))
+    for curve in unknowns.ocv_curves:
+        down = curve[::-1]
+        hessian[down] = np.cumsum(hessian[down], axis=0)
+        hessian[:, down] = np.cumsum(hessian[:, down], axis=1)
+        gradient[down] = np.cumsum(gradient[down])
+        lower[curve[1:]], upper[curve[1:]] = -np.diff(vector[curve]), np.inf
+    step[moving] = bounded_step(
+        hessian[np.ix_(moving, moving)], gradient[moving], lower[moving], upper[moving]
+    )
+    for curve in unknowns.ocv_curves:
+        step[curve] = np.cumsum(step[curve])
+    return unknowns.rising(np.clip(vector + step, unknowns.lower, unknowns.upper))
+
+
 def descend(
     residuals: Residuals, penalty: Penalty, vector: Array, slots: Collection[str], *, steps: int = 40
 ) -> Array:
@@ -67,14 +85,10 @@ def descend(
     best = cost(residuals, penalty, vector)
     for _ in range(steps if moving.any() else 0):
         matrix, (hessian, gradient) = residuals.jacobian(vector, slots), penalty.normal_equations(vector)
-        hessian = (hessian + dense(matrix.T @ matrix))[np.ix_(moving, moving)]
-        gradient = (gradient + residuals(vector) @ matrix)[moving]
-        room = (unknowns.lower - vector)[moving], (unknowns.upper - vector)[moving]
-        restraint = np.diag(best / unknowns.scales(vector)[moving] ** 2)
+        hessian, gradient = hessian + dense(matrix.T @ matrix), gradient + residuals(vector) @ matrix
+        restraint = np.diag(best / unknowns.scales(vector) ** 2)
         for _ in range(12):
-            trial = vector.copy()
-            trial[moving] += bounded_step(hessian + damping * restraint, gradient, *room)
-            trial = np.clip(trial, unknowns.lower, unknowns.upper)
+            trial = _stepped(unknowns, vector, moving, hessian + damping * restraint, gradient.copy())
             if (reached := cost(residuals, penalty, trial)) <= best:
                 break
             damping = max(8 * damping, 1e-4)

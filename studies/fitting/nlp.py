@@ -15,9 +15,12 @@ from ecmblocks.studies.fitting.least_squares import cost
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
-# The start is near the optimum, so IPOPT must not be pushed far inside the bounds.
-_OPTIONS = {"mu_init": 1e-7, "bound_push": 1e-6, "bound_frac": 1e-6, "tol": 1e-6, "max_iter": 500}
+# The start is near the optimum, so IPOPT must not be pushed far inside the bounds. If an added constraint has
+# moved the optimum far away, a barrier that small can stall, and the second try has an ordinary one.
+_FROM_NEARBY = {"mu_init": 1e-9, "bound_push": 1e-7, "bound_frac": 1e-7, "tol": 1e-6, "max_iter": 40}
+_FROM_AFAR = {"mu_init": 1e-3, "tol": 1e-6, "compl_inf_tol": 1e-8, "max_iter": 300}
 _AGREEMENT = 0.02  # mV RMS, between the NLP's trajectory and the simulator's
+_DRIFT = 0.05  # of the error
 _MOST_SOLVES = 8
 
 
@@ -25,7 +28,7 @@ class Nlp:
     def __init__(self, residuals: Residuals, penalty: Penalty, vector: Array) -> None:
         self.residuals, self.penalty = residuals, penalty
         unknowns = residuals.unknowns
-        self.scales, self._size = unknowns.scales(vector), max(cost(residuals, penalty, vector), 1.0)
+        self.scales, self._size = unknowns.scales(vector), max(cost(residuals, penalty, vector), 0.01)
         self.model = model = pyo.ConcreteModel("fit")
         model.scaled = pyo.Var(
             [(slot, k) for slot, at in unknowns.places.items() for k in range(at.stop - at.start)]
@@ -45,14 +48,25 @@ class Nlp:
     def vector(self) -> Array:
         unknowns = self.residuals.unknowns
         scaled = np.array([variable.value for variable in self.model.scaled.values()])
-        return np.clip(self.scales * scaled, unknowns.lower, unknowns.upper)
+        return unknowns.rising(np.clip(self.scales * scaled, unknowns.lower, unknowns.upper))
 
     def solve(self, solver: str | None) -> ipopt.Solution:
-        """Solve, and again for as long as the solution moves onto other table intervals or branches."""
-        for _ in range(_MOST_SOLVES):
-            solution = ipopt.solve(self.model, solver=solver, options=_OPTIONS)
-            gap = self.disagreement()
-            if gap < _AGREEMENT:
+        """Solve, and again if the solution has moved onto other table intervals or branches.
+
+        It is solved again too if it is far from where the points were aimed, as an added constraint can make it.
+        """
+        residuals = self.residuals
+        for attempt in range(1, _MOST_SOLVES + 1):
+            try:
+                solution = ipopt.solve(self.model, solver=solver, options=_FROM_NEARBY)
+            except SolverError:
+                solution = ipopt.solve(self.model, solver=solver, options=_FROM_AFAR)
+            gap, before = self.disagreement(), residuals(self.vector())
+            residuals.aim(self.vector())
+            drift = np.linalg.norm(residuals(self.vector()) - before)
+            if gap < _AGREEMENT and (
+                drift < _DRIFT * max(np.linalg.norm(before), 0.1) or attempt == _MOST_SOLVES
+            ):
                 return solution
             for run in self.runs:
                 run.refresh()
@@ -84,8 +98,8 @@ class Nlp:
 
     def _keep_ocv_rising(self) -> None:
         self.model.rising_ocv = pyo.ConstraintList()
-        for slot, (shape, axis) in self.residuals.unknowns.ocv_tables().items():
-            for rise in np.diff(self.values[slot].reshape(shape), axis=axis).ravel():
+        for curve in self.residuals.unknowns.ocv_curves:
+            for rise in np.diff(self._terms[curve]):
                 self.model.rising_ocv.add(rise >= 0)
 
     def _set_objective(self) -> None:

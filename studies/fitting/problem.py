@@ -20,7 +20,7 @@ from ecmblocks.studies.estimation.model_error import describe_error
 from ecmblocks.studies.fitting import choices, equilibrium, preparation, provenance, search
 from ecmblocks.studies.fitting.penalties import MEASURED_ROLES
 from ecmblocks.studies.fitting.residuals import Residuals
-from ecmblocks.studies.fitting.slow_test import increasing, slow_test
+from ecmblocks.studies.fitting.slow_test import slow_test
 from ecmblocks.studies.fitting.temperatures import levels, temperature_of
 from ecmblocks.studies.fitting.uncertainty import uncertainty
 from ecmblocks.studies.fitting.unknowns import Unknowns
@@ -184,7 +184,7 @@ class FitProblem:
 
     def _fitted(self, found: search.Found, how: dict[str, Any]) -> Diagram:
         residuals, unknowns = self._residuals, self._residuals.unknowns
-        vector = _with_rising_ocv(unknowns, found.vector)
+        vector = found.vector
         fitted, values = self._with_numbers(vector), unknowns.values(vector)
         starts = [residuals.arguments(values, k)[1:] for k in range(len(residuals.records))]
         soc0s = [float(soc0) for soc0, _ in starts]
@@ -232,12 +232,3 @@ def _soc_range(frames: Sequence[Any], capacity: float, timing: str) -> float:
     ]
     first_voltages = [frame["voltage_v"].dropna().iloc[0] for frame in frames]
     return 1.0 if np.ptp(first_voltages) > 0.05 else max(map(np.ptp, charges)) / (3600 * capacity)
-
-
-def _with_rising_ocv(unknowns: Unknowns, vector: Array) -> Array:
-    """The linear fit has no constraints between parameters, and IPOPT meets them only to a tolerance."""
-    vector = vector.copy()
-    for slot, (shape, axis) in unknowns.ocv_tables().items():
-        place = unknowns.places[slot]
-        vector[place] = np.apply_along_axis(increasing, axis, vector[place].reshape(shape)).ravel()
-    return vector

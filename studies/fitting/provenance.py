@@ -54,7 +54,9 @@ def _warn_of_misfit(record: Record, run: Run, error: float) -> None:
         problem = f"The fit to {record.name} is poor: {1e3 * error:.0f} mV RMS."
     else:
         return
-    advice = "Check its starting SOC and its sign, and that the slow test is of the same cell."
+    advice = (
+        "Check its starting SOC and its sign, and that the slow test takes the same cell from full to empty."
+    )
     warnings.warn(f"{problem} {advice}", EcmWarning, stacklevel=5)
 
 

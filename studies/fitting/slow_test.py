@@ -76,7 +76,7 @@ def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler", *, curved
     for falling, half_gap in curves:
         gap.append(_filled(half_gap, like=np.zeros(len(BREAKPOINTS))))
         ocv.append(
-            increasing(_filled(falling, like=_filled(curves[reference][0], like=0 * BREAKPOINTS)) + gap[-1])
+            _increasing(_filled(falling, like=_filled(curves[reference][0], like=0 * BREAKPOINTS)) + gap[-1])
         )
 
     def table(columns: list[Array]) -> Table:
@@ -90,7 +90,7 @@ def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler", *, curved
     return SlowTest(capacity, table(ocv), table(gap) if both_ways else None, currents)
 
 
-def increasing(values: Array) -> Array:
+def _increasing(values: Array) -> Array:
     """The nearest curve that never falls."""
     from scipy.optimize import isotonic_regression
 

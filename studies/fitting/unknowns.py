@@ -39,7 +39,14 @@ class Unknowns:
             np.repeat([each.bounds[side] for each in free.values()], np.diff(ends)).astype(float)
             for side in (0, 1)
         )
-        self.first = np.clip(np.concatenate([[], *parts]), self.lower, self.upper)
+        # The places of each run of numbers that must rise with SOC.
+        self.ocv_curves: list[Any] = []
+        for slot, each in free.items():
+            if each.role == "ocv" and isinstance(each.value, Table) and "soc" in each.value.axes:
+                places = np.arange(self.size)[self.places[slot]].reshape(each.value.values.shape)
+                by_soc = np.moveaxis(places, list(each.value.axes).index("soc"), -1)
+                self.ocv_curves += list(by_soc.reshape(-1, by_soc.shape[-1]))
+        self.first = self.rising(np.clip(np.concatenate([[], *parts]), self.lower, self.upper))
         self._logged = self.mask([slot for slot, each in free.items() if each.logarithmic])
         self._offsets = 1e-3 * self.first[self._logged]  # keeps the logarithm finite on a bound of zero
 
@@ -66,13 +73,12 @@ class Unknowns:
             scales[place] = max(sizes) or min(0.01 * np.ptp(self.free[slot].bounds), 1.0)
         return scales
 
-    def ocv_tables(self) -> dict[str, tuple[tuple[int, ...], int]]:
-        """The tables that must rise with SOC: their shapes, and which axis is SOC."""
-        return {
-            slot: (free.value.values.shape, list(free.value.axes).index("soc"))
-            for slot, free in self.free.items()
-            if free.role == "ocv" and isinstance(free.value, Table) and "soc" in free.value.axes
-        }
+    def rising(self, vector: Array) -> Array:
+        """With any fall in an OCV curve levelled out."""
+        vector = vector.copy()
+        for curve in self.ocv_curves:
+            vector[curve] = np.maximum.accumulate(vector[curve])
+        return vector
 
     def on_bound(self, vector: Array) -> Array:
         margin = 1e-4 * self.scales(vector)

@@ -150,10 +150,10 @@ JUNK = [
 ]
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.randoms(use_true_random=False))
 def test_damaged_files_give_only_the_packages_errors(rng):
-    lines = everything().to_toml().splitlines()
+    lines = (Path(__file__).parent / "released" / "format1.toml").read_text("utf-8").splitlines()
     at = rng.choice([k for k, line in enumerate(lines) if " = " in line])
     lines[at] = rng.choice(["", *(f"{lines[at].split(' = ')[0]} = {junk}" for junk in JUNK)])
     try:

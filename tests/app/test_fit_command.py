@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from ecmblocks import load, simulate
+from ecmblocks.cli import main
+
+BLOCK = """
+from ecmblocks.blocks import Block, Input, Parameter, output
+
+class Wire(Block):
+    current = Input("A")
+    ohms = Parameter("ohm", 0.001, bounds=(0, 1))
+
+    @output("V")
+    def drop(self):
+        return self.ohms * self.current
+"""
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cell = load("ecm").with_values({"r0.r": 0.03})
+    tests = {
+        "pulse": (1.0, [0] * 5 + [3] * 60 + [0] * 200),
+        "slow": (360.0, [0] + [0.15] * 200 + [-0.15] * 200),
+    }
+    for name, (dt, current) in tests.items():
+        simulate(cell, pd.DataFrame({"time_s": dt * np.arange(len(current)), "current_a": current})).to_csv(
+            f"{name}.csv", index=False
+        )
+
+
+def test_a_fit_reports_saves_and_plots(tmp_path, capsys):
+    flags = "--bounds rc1.tau=1:4 --fixed rc2.tau --set rc2.tau=50 --plot fit.png"
+    assert main(f"fit ecm --ocv slow.csv --data pulse.csv --out fit.toml {flags}".split()) == 0
+    printed, fitted = capsys.readouterr().out, load("fit.toml")
+    assert "IPOPT" in printed and "status: optimal" in printed and "RMS voltage error" in printed
+    assert fitted["r0.r"] == pytest.approx(0.03, rel=0.02) and fitted.parameters()["rc1.tau"].bounds == (1, 4)
+    assert fitted.provenance["records"][0]["file"] == "pulse.csv"
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_block_from_a_named_file(tmp_path):
+    (tmp_path / "mine.py").write_text(BLOCK)
+    (tmp_path / "wired.toml").write_text('extends = "ecm"\nblocks.wire.type = "Wire"')
+    assert (
+        main(
+            [
+                "fit",
+                "wired.toml",
+                "--blocks",
+                "mine.py",
+                "--data",
+                "pulse.csv",
+                "--free",
+                "wire.ohms",
+                "--out",
+                "fit.toml",
+            ]
+        )
+        == 0
+    )
+    assert load("fit.toml")["wire.ohms"] == pytest.approx(0.01, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--out pulse.csv", "never overwritten"),
+        ("--out old.toml --solver nowhere", "neither an executable"),
+        ("--out old.toml --set r0.r=low", "a name and a number"),
+        ("--out old.toml --plot fit.gif", "Cannot save a plot"),
+        ("--out old.toml --soc0 1 1", "2 starting SOCs for 1"),
+    ],
+)
+def test_a_failure_leaves_every_file_as_it_was(tmp_path, capsys, flags, message):
+    (tmp_path / "old.toml").write_text("earlier")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(f"fit ecm --ocv slow.csv --data pulse.csv {flags}".split()) == 1
+    assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -1,0 +1,190 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy.signal import lfilter
+
+from ecmblocks import (
+    Arrhenius,
+    DataError,
+    EcmWarning,
+    FitProblem,
+    ModelError,
+    SolverError,
+    Table,
+    fit,
+    load,
+    read,
+    simulate,
+)
+from ecmblocks.blocks import Block, Input, Parameter, State, asinh, output, relax
+from ecmblocks.studies.fitting import search
+from ecmblocks.studies.fitting.nlp import Nlp
+
+pytestmark = pytest.mark.filterwarnings("ignore:There is no slow test")
+
+DYNAMIC = ["r0.r", "rc1.r", "rc1.tau", "rc2.r", "rc2.tau", "hysteresis.gamma"]
+PULSE = [(0, 10), (3, 120), (0, 400)]
+
+
+def middle(value):
+    return value(soc=np.linspace(0.3, 0.9, 7)) if isinstance(value, Table) else value
+
+
+def unfitted(truth):
+    return load("ecmh").with_values({"hysteresis.m": truth["hysteresis.m"]})
+
+
+@pytest.mark.parametrize("timing", ["cycler", "paper"])
+def test_known_parameters_are_recovered_through_noise(truth, measure, pulses, timing):
+    fitted = fit(unfitted(truth), measure(truth, pulses, timing=timing), timing=timing)
+    for name in DYNAMIC:
+        assert middle(fitted[name]) == pytest.approx(truth[name], rel=0.03), name
+    assert fitted.provenance["rms_error_v"] == pytest.approx(1e-3, rel=0.03)
+    assert fitted.provenance["status"] == "optimal" and not fitted.provenance["on_bound"]
+
+
+def test_the_default_fit_recovers_a_cell_from_its_slow_test_and_pulses(truth, measure, pulses):
+    slow = measure(truth, [(0, 60), (0.15, 72_000), (0, 3600), (-0.15, 72_000)], dt=60)
+    fitted = fit("ecmh", measure(truth, pulses), ocv=slow)
+    for name in DYNAMIC:
+        assert middle(fitted[name]) == pytest.approx(truth[name], rel=0.05), name
+    assert (np.diff(fitted["ocv.voltage"].values) >= 0).all()
+
+
+def test_ipopt_alone_gets_there_from_the_linear_fit_and_agrees_with_the_simulator(truth, measure, pulses):
+    residuals = FitProblem(unfitted(truth), measure(truth, pulses), breakpoints=1, guard=False)._residuals
+    linear = search.search(residuals, nonlinear=False, guarded=False)
+    assert residuals.unknowns.values(linear.vector)["rc2.tau"] == 50
+    nlp = Nlp(residuals, linear.penalty, linear.vector)
+    nlp.solve(None)
+    found = residuals.unknowns.values(nlp.vector())
+    assert [found[name][0] for name in DYNAMIC] == pytest.approx([truth[name] for name in DYNAMIC], rel=0.03)
+    assert nlp.disagreement() < 1e-4
+
+
+def test_the_linear_fit_is_exact_at_the_right_time_constants(truth, measure, pulses):
+    cell = truth.with_values({"r0.r": Table([0.04, 0.02], soc=[0, 1])})
+    start = truth.with_values({"r0.r": 0.01, "rc1.r": 0.02, "rc2.r": 0.0})
+    fitted = fit(start, measure(cell, pulses, noise=0), method="linear", breakpoints=2)
+    assert fitted["r0.r"].values == pytest.approx([0.04, 0.02], rel=1e-3)
+    assert fitted.provenance["rms_error_v"] < 1e-6
+
+
+class Sluggish(Block):
+    current = Input("A")
+    gain = Parameter("V", 0.01, bounds=(0, 1))
+    knee = Parameter("A", 1.0, bounds=(0.1, 30))
+    lag = Parameter("s", 10.0, bounds=(1, 300))
+    felt = State("A")
+
+    @output("V")
+    def drop(self):
+        return self.gain * asinh(self.felt / self.knee)
+
+    def step(self, dt):
+        return {"felt": relax(self.felt, self.current, dt / self.lag)}
+
+
+def test_a_block_defined_here_is_recovered_too(measure, pulses):
+    true, start = load("rint"), load("rint")
+    true.add("extra", Sluggish(gain=0.05, knee=2.0, lag=33.0))
+    start.add("extra", Sluggish())
+    fitted = fit(start, measure(true, pulses))
+    assert [fitted[f"extra.{name}"] for name in ("gain", "knee", "lag")] == pytest.approx(
+        [0.05, 2, 33], rel=0.03
+    )
+
+
+def test_capacity_and_starting_states_can_be_free(truth, measure, pulses):
+    data = measure(truth, pulses[:25], soc0=0.83, initial={"hysteresis.h": -0.6})
+    start = truth.with_values({"counter.capacity": 3.2})
+    fitted = fit(start, data, free=["counter.capacity", "soc0", "hysteresis.h"])
+    [record] = fitted.provenance["records"]
+    assert (fitted["counter.capacity"], record["soc0"]) == pytest.approx((3, 0.83), rel=2e-3)
+    assert record["initial"]["hysteresis.h"] == pytest.approx(-0.6, abs=0.05)
+    assert fitted["r0.r"] == 0.025
+
+
+def test_a_constraint_added_to_the_pyomo_model_holds(truth, measure):
+    problem = FitProblem(truth, measure(truth, PULSE), fixed=["hysteresis.gamma"])
+    problem.pyomo.cap = pyo.Constraint(expr=problem.parameter("r0.r") + problem.parameter("rc1.r") <= 0.03)
+    fitted = problem.solve()
+    assert fitted["r0.r"] + fitted["rc1.r"] == pytest.approx(0.03, abs=1e-6)
+    problem.pyomo.impossible = pyo.Constraint(expr=problem.parameter("r0.r") >= 0.5)
+    with pytest.raises(SolverError):
+        problem.solve()
+
+
+def test_parameters_on_a_bound_or_undetermined_are_named(truth, measure):
+    cell = truth.with_values({"hysteresis.m": 0.0})
+    fitted = fit(cell, measure(cell, PULSE), bounds={"r0.r": (0, 0.02)})
+    assert fitted["r0.r"] == pytest.approx(0.02, rel=1e-4)
+    assert "r0.r" in fitted.provenance["on_bound"]
+    assert (
+        "hysteresis.gamma" in fitted.provenance["undetermined"]
+        and "rc1.r" not in fitted.provenance["undetermined"]
+    )
+
+
+def test_the_uncertainty_allows_for_correlated_residuals(measure):
+    """A formula for white noise would be some five times too small here."""
+    cell, rng = load("rint"), np.random.default_rng(1)
+    data = measure(cell, 20 * [(0, 100), (1, 100)], noise=0)
+    fits = [
+        fit(
+            cell,
+            data.assign(
+                voltage_v=data["voltage_v"] + lfilter([3e-4], [1, -0.97], rng.normal(size=len(data)))
+            ),
+            method="linear",
+            breakpoints=1,
+            guard=False,
+            soc0=1,
+        )
+        for _ in range(25)
+    ]
+    scatter = np.sqrt(np.mean([(each["r0.r"] - 0.02) ** 2 for each in fits]))
+    assert np.mean([each.provenance["std"]["r0.r"] for each in fits]) == pytest.approx(scatter, rel=0.35)
+
+
+def test_an_arrhenius_law_is_found_from_several_temperatures(measure, pulses):
+    cell = load("rint").with_values({"r0.r": Arrhenius(0.03, 35_000)})
+    fitted = fit("rint", [measure(cell, pulses[:17], temperature_c=degrees) for degrees in (0.0, 20.0, 45.0)])
+    between = {"soc": 0.85, "temperature": np.array([-5, 10, 33])}
+    assert fitted["r0.r"](**between) == pytest.approx(cell["r0.r"](**between), rel=0.02)
+
+
+def test_thermal_parameters_are_found_from_the_measured_temperature(measure):
+    known = {"thermal.heat_capacity": 80.0, "thermal.resistance": 4.0}
+    data = measure(
+        load("ecmh-thermal").with_values(known),
+        [(0, 10), *40 * [(9, 10), (-9, 10)], (0, 900)],
+        soc0=0.5,
+        ambient_c=25.0,
+    )
+    fitted = fit("ecmh-thermal", data, free=list(known), soc0=0.5)
+    assert [fitted[name] for name in known] == pytest.approx(list(known.values()), rel=0.01)
+
+
+def test_what_cannot_be_fitted_is_refused_by_name(truth, measure):
+    data = measure(truth, PULSE)
+    with pytest.raises(DataError, match="only rest in record 1"):
+        fit(truth, measure(truth, [(0, 100)]))
+    with pytest.raises(DataError, match="pack"):
+        fit(truth, data.assign(voltage_v=12 * data["voltage_v"]), soc0=1)
+    with pytest.raises(DataError, match="current and voltage"):
+        fit(truth, data.drop(columns="voltage_v"))
+    with pytest.raises(ModelError, match=r"Did you mean 'rc1\.tau'"):
+        fit(truth, data, free=["rc1.tua"])
+    with pytest.raises(ModelError, match="can take 1 to"):
+        fit(truth, data, breakpoints=2000)
+    with pytest.warns(EcmWarning, match="is poor"):
+        fit(truth, data, soc0=0.3, method="linear")
+
+
+def test_the_measured_cell_is_predicted_on_drive_cycles(lab_data):
+    folder = lab_data / "lg-hg2" / "25c"
+    fitted = fit("ecmh", folder / "hppc.csv", ocv=folder / "c20.csv")
+    cycles = [read(folder / f"{name}.csv") for name in ("us06", "udds", "la92")]
+    errors = [simulate(fitted, cycle, soc0=1)["voltage_v"] - cycle["voltage_v"] for cycle in cycles]
+    assert np.mean([np.sqrt(np.mean(error**2)) for error in errors]) < 0.0145
