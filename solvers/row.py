@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 from ecmblocks.blocks.equations import DT, Equations
 from ecmblocks.blocks.errors import EcmError, suggest
-from ecmblocks.blocks.functions import floor, maximum, minimum, where
+from ecmblocks.blocks.functions import floor, maximum, minimum, missing, where
 from ecmblocks.blocks.iteration import iterate
 from ecmblocks.blocks.newton import solve
-from ecmblocks.blocks.signals import ONE, Signal, substitution, symbol, symbols
+from ecmblocks.blocks.signals import ONE, Signal, substitution, symbol, symbols, walk
 
 TIMINGS = ("cycler", "paper")
 MOST_SUBSTEPS = 1000
+_RETRY_SUBSTEPS = 100
+_LONG_STEP = 400  # operations
 
 Values = dict[str, Signal]
 
@@ -106,7 +108,11 @@ def _advance(equations: Equations, states: Values, held: Mapping[str, Signal] | 
     whole = _one_step(equations, states, DT, held)
     parts = ONE
     for name, limit in change_limits(equations).items():
-        parts = maximum(parts, 1 + floor(abs(whole[name] - states[name]) * (1 / limit)))
+        needed = 1 + floor(abs(whole[name] - states[name]) * (1 / limit))
+        # A loop that finds no solution over a long step often finds one over each part of it.
+        parts = maximum(
+            parts, where(missing(needed), _RETRY_SUBSTEPS, needed) if equations.unknowns else needed
+        )
     if parts is ONE:
         return whole
     parts = minimum(parts, MOST_SUBSTEPS)
@@ -117,6 +123,8 @@ def _advance(equations: Equations, states: Values, held: Mapping[str, Signal] | 
         after = _one_step(equations, {name: now[name] for name in states}, DT / parts, held)
         return [done, *(after[name] for name in names)], done < parts
 
-    first = [where(parts > 1, states.get(name, value), value) for name, value in whole.items()]
-    _, *last = iterate([0, *first], substep, limit=MOST_SUBSTEPS, only_if=parts > 1)
+    # A long step, such as a filter's, always goes through the loop, so that its code is not there twice.
+    split = ONE if len(walk(whole.values())) > _LONG_STEP + 4 * len(walk([parts])) else parts > 1
+    first = [where(split, states.get(name, 0), value) for name, value in whole.items()]
+    _, *last = iterate([0, *first], substep, limit=MOST_SUBSTEPS, only_if=split)
     return dict(zip(names, last, strict=True))
