@@ -90,7 +90,9 @@ def shaped(
                 repeated = np.repeat(value.values[..., None], len(temperatures), axis=-1)
                 value = Table(repeated, outside=value.outside, **value.axes, temperature=temperatures)
         values[name] = replace(law, value=value) if law else value
-    return model.with_values(values)
+    return model.with_values(
+        {name: value for name, value in values.items() if value != parameters[name].value}
+    )
 
 
 def _over_soc(name: str, value: float | Table, breakpoints: Breakpoints) -> float | Table:

@@ -20,7 +20,6 @@ from ecmblocks.studies.fitting.residuals import Residuals
 _FROM_NEARBY = {"mu_init": 1e-9, "bound_push": 1e-7, "bound_frac": 1e-7, "tol": 1e-6, "max_iter": 40}
 _FROM_AFAR = {"mu_init": 1e-3, "tol": 1e-6, "compl_inf_tol": 1e-8, "max_iter": 300}
 _AGREEMENT = 0.02  # mV RMS, between the NLP's trajectory and the simulator's
-_DRIFT = 0.05  # of the error
 _MOST_SOLVES = 8
 
 
@@ -55,18 +54,13 @@ class Nlp:
 
         It is solved again too if it is far from where the points were aimed, as an added constraint can make it.
         """
-        residuals = self.residuals
         for attempt in range(1, _MOST_SOLVES + 1):
             try:
                 solution = ipopt.solve(self.model, solver=solver, options=_FROM_NEARBY)
             except SolverError:
                 solution = ipopt.solve(self.model, solver=solver, options=_FROM_AFAR)
-            gap, before = self.disagreement(), residuals(self.vector())
-            residuals.aim(self.vector())
-            drift = np.linalg.norm(residuals(self.vector()) - before)
-            if gap < _AGREEMENT and (
-                drift < _DRIFT * max(np.linalg.norm(before), 0.1) or attempt == _MOST_SOLVES
-            ):
+            gap, aimed = self.disagreement(), self.residuals.aim(self.vector())
+            if gap < _AGREEMENT and (aimed or attempt == _MOST_SOLVES):
                 return solution
             for run in self.runs:
                 run.refresh()

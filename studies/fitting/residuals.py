@@ -19,6 +19,7 @@ from ecmblocks.studies.fitting.unknowns import Unknowns
 # The error in each fitted output that counts as one: 1 mV weighs as much as 0.1 K.
 ERROR_UNITS = {"voltage": 1e-3, "temperature": 0.1}
 SOC0 = "soc0"
+_DRIFT = 0.05  # of the error
 
 
 @dataclass(frozen=True)
@@ -82,17 +83,21 @@ class Residuals:
             for k, record in enumerate(self.records)
         ]
 
-    def aim(self, vector: Array) -> None:
+    def aim(self, vector: Array) -> bool:
         """Set each point's target so that its error is the mean error of the rows that it stands for.
 
         This averages the noise, and cancels what merging the rows gets wrong, near these values.
+        The result says whether the targets were all but there already.
         """
         runs = self.replay(vector)
         errors = [np.nan_to_num(runs[k].signals[o] - self.records[k].measured[o]) for k, o in self.parts]
         totals = self.spread(
             [self.records[k].points.totals(e) for (k, _), e in zip(self.parts, errors, strict=True)]
         )
-        self.targets = self.predict(vector) - totals / np.maximum(self.counts, 1)
+        means, before = totals / np.maximum(self.counts, 1), self.targets
+        self.targets = self.predict(vector) - means
+        drift, error = (np.linalg.norm(self.weights * each) for each in (self.targets - before, means))
+        return bool(drift < _DRIFT * max(float(error), 0.1))
 
     def predict(self, vector: Array) -> Array:
         return self._joined(self._runs(vector))

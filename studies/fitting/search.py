@@ -47,13 +47,13 @@ def search(residuals: Residuals, *, nonlinear: bool, guarded: bool) -> Found:
         if each.logarithmic and each.unit not in _NOT_SCANNED and each.bounds[1] < np.inf
     ]
     penalties = Penalties(residuals, vector := rough_fit(residuals))
+    residuals.aim(vector)
 
     def settled(
         vector: Array, strengths: Mapping[str, float], slots: list[str], scan: Sequence[str] = ()
     ) -> Found:
         """Fit again until the error, which sets the size of the penalties, no longer changes much."""
         for _ in range(_MOST_ROUNDS):
-            residuals.aim(vector)
             if guarded:
                 guard.balance(residuals, vector)
             size = guard.model_error(residuals, vector)
@@ -61,19 +61,22 @@ def search(residuals: Residuals, *, nonlinear: bool, guarded: bool) -> Found:
             for slot in scan:
                 vector = _scan(residuals, penalty, vector, slot, linear)
             vector = descend(residuals, penalty, vector, slots, steps=1 if slots == linear else 40)
+            aimed = residuals.aim(vector)
             same_sides = np.array_equal(penalty.centre, penalties.at(strengths, size, vector).centre)
-            if same_sides and 0.7 < guard.model_error(residuals, vector) / size < 1.4:
+            if aimed and same_sides and 0.7 < guard.model_error(residuals, vector) / size < 1.4:
                 break
         return Found(vector, penalty, list(dict.fromkeys([*slots, *scanned])), strengths)
 
     slots = list(free) if nonlinear else linear
     if not guarded:
-        return settled(settled(vector, guard.LIGHT, linear, scanned).vector, guard.LIGHT, slots)
+        vector = settled(vector, guard.LIGHT, linear, scanned).vector if scanned else vector
+        return settled(vector, guard.LIGHT, slots)
     vector = settled(settled(vector, guard.MODERATE, linear).vector, guard.MODERATE, linear, scanned).vector
     # A model that can describe the records almost exactly must not be held back on its way there.
     unheld = settled(vector, guard.LIGHT, slots).vector
     if guard.model_error(residuals, unheld) < _FAR_BETTER * guard.model_error(residuals, vector):
         vector = unheld
+    residuals.aim(vector)
     vector = settled(vector, guard.MODERATE, slots).vector
     log.info("choosing the smoothing on held-out stretches")
     return settled(vector, guard.choose_strengths(residuals, penalties, vector, slots), slots)
