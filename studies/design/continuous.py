@@ -129,6 +129,7 @@ def _settle(program: Program) -> tuple[bool, float]:
                 program.model.penalty = 30 * program.model.penalty.value
             continue
         broken = excess > np.where(margins > 0, 0, 0.9 * TOLERANCE)
+        program.binds &= prices > -excess  # the barrier's small prices add up over many rows
         loose = program.binds & (excess < -_NEAR)
         if not broken.any() and (not loose.any() or count >= _MOST_ROUNDS // 2):
             return True, error

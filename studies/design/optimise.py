@@ -120,7 +120,7 @@ def _warn(name: str, reason: str) -> None:
     warnings.warn(f"{name}: {reason}", EcmWarning, stacklevel=4)
 
 
-def _solve_all(document: Mapping[str, Any], host: Host) -> tuple[Question, Optimum]:
+def _solve_all(document: Mapping[str, Any], host: Host) -> tuple[dict[str, Question], Optimum]:
     question = _question(document, host)
     baselines = _baselines(document.get("baselines", {}), question, host)
     with located("tradeoff"):
@@ -168,7 +168,7 @@ def _solve_all(document: Mapping[str, Any], host: Host) -> tuple[Question, Optim
             _warn(key, f"This baseline is left out. {answers[key]['infeasible']}")
     rows = [{"name": name, "value": label} | _row(answers[key]) for key, (name, label, _) in points.items()]
     curve = _table(rows) if rows else None
-    return question, replace(optima.pop(OPTIMAL), baselines=optima, tradeoff=curve)
+    return questions, replace(optima.pop(OPTIMAL), baselines=optima, tradeoff=curve)
 
 
 def _question(document: Mapping[str, Any], host: Host) -> Question:

@@ -1,16 +1,18 @@
 """The report and the tables of an optimisation."""
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
 
 from ecmblocks.studies import plots
 from ecmblocks.studies.columns import column
+from ecmblocks.studies.design.given import Given
 from ecmblocks.studies.design.optimum import OPTIMAL, Optimum, numbers_of
 from ecmblocks.studies.design.question import Question
 from ecmblocks.studies.report import Report
 
-_MOST_PANELS = 8
+_MOST_PANELS = _MOST_COLUMNS = 8
 _COST = (
     "A limit on a signal shows its worst moment. The cost is how much the objective would gain for each unit by "
     "which the limit were eased, for small changes."
@@ -21,9 +23,13 @@ _SAVING = (
 )
 
 
-def report(question: Question, optimum: Optimum, page: Report) -> dict[str, pd.DataFrame]:
+def report(questions: dict[str, Question], optimum: Optimum, page: Report) -> dict[str, pd.DataFrame]:
+    question = questions[OPTIMAL]
     designs = {OPTIMAL: optimum, **optimum.baselines}
-    summary = pd.concat([_summary(name, each) for name, each in designs.items()], ignore_index=True)
+    summary = pd.concat(
+        [_summary(name, each, questions[name].given, question.unknowns) for name, each in designs.items()],
+        ignore_index=True,
+    )
     summary["limits met"] = summary.pop("limits met")
     limits = pd.concat({name: each.limits for name, each in designs.items()}, names=["design"]).reset_index(
         "design"
@@ -36,7 +42,11 @@ def report(question: Question, optimum: Optimum, page: Report) -> dict[str, pd.D
     for name, each in designs.items():
         if not each.limits["met"].all():
             page.warning(f"The baseline '{name}' breaks a limit.")
-    page.table(summary, f"Every number is from the simulator's replay. Solved by {optimum.method}.", digits=4)
+    page.table(
+        _upright(summary),
+        f"Every number is from the simulator's replay. Solved by {optimum.method}.",
+        digits=4,
+    )
     page.figure(_runs(question, designs), "The runs as replayed. Dashed lines are limits.")
     if question.limits:
         page.heading("Limits")
@@ -49,7 +59,8 @@ def report(question: Question, optimum: Optimum, page: Report) -> dict[str, pd.D
         tables["candidates"] = optimum.candidates
         page.heading("Candidates")
         if "breaks" not in optimum.candidates:
-            page.table(optimum.candidates, "The best design for each choice.", digits=4)
+            shown = optimum.candidates.drop(columns=list(question.results), errors="ignore")
+            page.table(shown, "The best design for each choice.", digits=4)
         elif len(question.unknowns) == 2:
             page.figure(_candidates(optimum.candidates, optimum), "Each candidate that was run.")
         else:
@@ -64,10 +75,22 @@ def report(question: Question, optimum: Optimum, page: Report) -> dict[str, pd.D
     return tables
 
 
-def _summary(name: str, design: Optimum) -> pd.DataFrame:
+def _summary(name: str, design: Optimum, given: Given, unknowns: Collection[str]) -> pd.DataFrame:
     table = design.results.copy()
     table.insert(0, "design", name)
-    return table.assign(**numbers_of(design.unknowns), **{"limits met": bool(design.limits["met"].all())})
+    given = {key: value for key, value in given.items() if key in unknowns and isinstance(value, float)}
+    return table.assign(
+        **given | numbers_of(design.unknowns), **{"limits met": bool(design.limits["met"].all())}
+    )
+
+
+def _upright(summary: pd.DataFrame) -> pd.DataFrame:
+    """With a column for each design, if it would be too wide for the page."""
+    if summary.shape[1] <= _MOST_COLUMNS or len(summary) >= summary.shape[1]:
+        return summary
+    labels = summary.filter(["design", "scenario"])
+    turned = summary.drop(columns=list(labels)).set_axis(labels.agg(", ".join, axis=1)).T
+    return turned.reset_index(names="")
 
 
 def _aim(question: Question) -> str:

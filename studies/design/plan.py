@@ -26,6 +26,7 @@ MOST_VARIANTS = 2000
 _DISTRIBUTIONS = {"uniform": "[low, high]", "normal": "[mean, std]", "lognormal": "[median, sigma]"}
 # A task holds a few tenths of a second of work. Its size depends only on the sweep, so that a cache serves any machine.
 _STEPS_A_TASK, _MOST_RUNS_A_TASK = 12_000_000, 2000
+_LEAST_ROWS_A_TASK = 600_000  # setting a model up costs as much as a third of these, whatever its size
 _STEPS_A_RUN = 5000  # what a run costs before its first row
 
 
@@ -105,7 +106,7 @@ class Plan:
             runs = np.flatnonzero(variant == index)
             given = self.nominal() | own | {key: x for key, (_, x) in zip(structural, chosen, strict=True)}
             # A formula that is given for a swept name gives way to the numbers.
-            given |= {key: float(np.median(each)) for key, each in values.items()}
+            given |= {key: float(np.quantile(each, 0.5, method="higher")) for key, each in values.items()}
             label = ", ".join(filter(None, [name, *(str(label) for label, _ in chosen)]))
             batches.append(Batch(label, given, {key: each[runs] for key, each in values.items()}, runs))
         outcome, traces = self.run_batches(batches, self.record)
@@ -134,7 +135,7 @@ class Plan:
             kept += bool(record) * len(batch.runs) * rows * (len(record) + 2)
             steps = _STEPS_A_RUN + rows * (1 + len(case.equations.states))
             work += steps * len(batch.runs)
-            size = min(_MOST_RUNS_A_TASK, max(1, _STEPS_A_TASK // steps))
+            size = min(_MOST_RUNS_A_TASK, max(1, _STEPS_A_TASK // steps, _LEAST_ROWS_A_TASK // rows))
             models.append((case.model, names := []))
             for first in range(0, len(batch.runs), size):
                 runs = batch.runs[first : first + size]

@@ -1,5 +1,6 @@
 """The report and the tables of a sweep."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def report(
             page.figure(
                 _samples(table, result, list(plan.random)), f"{plan.results[result]}, and what moves it most."
             )
-    with page.folded("The table"):
+    with page.folded("The table") if len(summary) > _MOST_BARS else nullcontext():
         page.table(summary, "All runs are in results.csv.", digits=4)
     if traces is not None:
         tables["traces"] = traces
@@ -51,8 +52,12 @@ def report(
     if slopes is not None:
         tables["sensitivities"] = slopes
         page.heading("Sensitivities")
-        nominal = {name: plan.nominal()[name] for name in (*plan.grid, *plan.random)}
-        at = [f"{name} = {value:g}" for name, value in nominal.items() if isinstance(value, float)]
+        nominal = plan.nominal()
+        labels = {name: label for name, axis in plan.grid.items() for label, x in axis if x is nominal[name]}
+        labels |= {
+            name: nominal[name] for name in (*plan.grid, *plan.random) if isinstance(nominal[name], float)
+        }
+        at = [f"{name} = {_text(label)}" for name, label in labels.items()]
         if at:
             page.paragraph(f"At {', '.join(at)}.")
         for result in list(plan.results)[:_MOST_PLOTS]:
@@ -128,10 +133,12 @@ def _traces(plan: Plan, table: pd.DataFrame, traces: pd.DataFrame, varied: list[
     names = [column(name) for name in plan.record][:_MOST_PLOTS]
     figure, axes = plots.subplots(len(names), sharex=True, squeeze=False)
     chosen = np.unique(np.linspace(0, len(table) - 1, _MOST_TRACES).round().astype(int))
-    by = next((name for name in varied if table[name].nunique() <= _MOST_LINES), None)
+    by: list[str] = []
+    for name in varied:
+        by += [name] if len(table[[*by, name]].drop_duplicates()) <= _MOST_LINES else []
     groups: list[str] = []
     for run, frame in traces[traces["run"].isin(chosen)].groupby("run"):
-        group = _text(table[by][run]) if by else ""
+        group = ", ".join(_text(table[name][run]) for name in by)
         label = None if group in groups else group
         groups += [] if label is None else [group]
         for name, panel in zip(names, axes[:, 0], strict=True):
@@ -146,7 +153,7 @@ def _traces(plan: Plan, table: pd.DataFrame, traces: pd.DataFrame, varied: list[
             panel.set_ylabel(name)
     axes[-1, 0].set_xlabel("time_s")
     if by:
-        plots.legend(axes[0, 0], title=by, alignment="left", title_fontsize=9, ncols=_MOST_LINES)
+        plots.legend(axes[0, 0], title=", ".join(by), alignment="left", title_fontsize=9, ncols=4)
     return figure
 
 

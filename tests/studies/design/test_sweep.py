@@ -256,3 +256,10 @@ def test_a_report_shows_samples_and_signals_and_keeps_text_as_text(tmp_path):
 def test_a_mistake_is_named(change, message):
     with pytest.raises(EcmError, match=message):
         sweep("ecm", **{"given": {"current": 1, "duration": 100}, "results": ["end(soc)"]} | change)
+
+
+def test_loads_and_their_repeats_can_be_swept():
+    loads = {"gentle": [{"current": 1, "duration": 36}], "hard": [{"current": 2, "duration": 36}]}
+    table = sweep(LINEAR, grid={"steps": loads, "repeat": [1, 2]}, results={"used": "100 * (1 - end(soc))"})
+    assert list(table["steps"]) == ["gentle", "gentle", "hard", "hard"]
+    assert list(table["used"]) == pytest.approx([1, 2, 2, 4])
