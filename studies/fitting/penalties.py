@@ -14,8 +14,9 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from ecmblocks.blocks.tables import ENERGY, Array, Table
+from ecmblocks.blocks.tables import ENERGY, Array, Arrhenius, Table
 from ecmblocks.studies.fitting.residuals import Residuals
+from ecmblocks.studies.fitting.temperatures import REFERENCE, levels, temperature_of
 from ecmblocks.studies.fitting.unknowns import TYPICAL_ENERGY, Unknowns
 
 MEASURED_ROLES = ("ocv", "hysteresis")
@@ -26,6 +27,7 @@ _DISCHARGE_DOUBT = 0.05  # V
 _CHARGE_DOUBT = 0.25  # V
 _SHIFT_LENGTH = 0.3  # of SOC
 _TEMPERATURE_SPAN = 100.0  # K: counts as much as the whole range of SOC
+_ROOM_RANGE = 5.0  # K
 _FIRMEST = 6.0
 _ANCHOR = 1e-6
 # By unit: whether a larger value is slower (a time constant) or quicker (a rate, such as gamma).
@@ -85,7 +87,11 @@ class Penalties:
                 rows += [("shift", (ocv - gap) / _DISCHARGE_DOUBT), ("shift", (ocv + gap) / _CHARGE_DOUBT)]
             case _:
                 rows += [("shift", each / _DISCHARGE_DOUBT) for group in measured.values() for each in group]
-        centres = {"shape": 0 * first, "anchor": unknowns.levels(vector)}
+        centres = {
+            "shape": 0 * first,
+            "pace": first + _cold_allowance(residuals),
+            "anchor": unknowns.levels(vector),
+        }
         self._kinds = [kind for kind, matrix in rows for _ in matrix]
         self._matrix = sparse.csr_array(np.vstack([matrix for _, matrix in rows]))
         self._centre = np.concatenate([matrix @ centres.get(kind, first) for kind, matrix in rows])
@@ -104,6 +110,16 @@ class Penalties:
         matrix = self._matrix.copy()
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
         return Penalty(self._unknowns, matrix, factors * self._centre)
+
+
+def _cold_allowance(residuals: Residuals) -> Array:
+    """A model's time constants are a warm cell's, unless it has a law for them. This is how much a cold one's
+    may exceed them, in logarithms."""
+    unknowns, found = residuals.unknowns, levels(temperature_of(record.frame) for record in residuals.records)
+    if len(found) != 1 or found[0] > REFERENCE - _ROOM_RANGE or "temperature" in residuals.equations.inputs:
+        return np.zeros(unknowns.size)
+    slower = Arrhenius(1.0, TYPICAL_ENERGY, REFERENCE)(temperature=found[0])
+    return np.log(slower) * unknowns.mask(slot for slot, free in unknowns.free.items() if free.unit == "s")
 
 
 def _firmness(residuals: Residuals, vector: Array) -> dict[str, float]:
