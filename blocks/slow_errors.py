@@ -41,7 +41,7 @@ _BRANCH_SPAN = 0.03  # takes a cell from one branch to the other
 
 _FEATURE_ERROR = 0.004  # how far along the SOC a knee or a step of the OCV may lie from the model's
 _HYSTERESIS_ERROR = 0.3  # of the model's hysteresis
-_UNKNOWN_LAG = 0.5  # of the lag that the earlier current would build up
+_UNKNOWN_LAG = 0.4  # of the lag that the earlier current would build up
 _TYPICAL_SOCS = (0.3, 0.5, 0.7, 0.9)
 _OUTLIER = 5.0  # standard deviations
 

@@ -27,8 +27,8 @@ _TRACKED_STD = 0.2
 _ROOM_TEMPERATURE = {"temperature": 25.0, "ambient": 25.0}
 
 # A fit's own error understates the error on other data, so these are added to it, in quadrature. The first are
-# fractions of the cell's voltage: 3, 5.5 and 37 mV at 3.7 V. Models are mostly fitted on discharges.
-_UNSEEN_VOLTAGES = {"rest_error": 0.0008, "bias_error": 0.0015, "charge_error": 0.01}
+# fractions of the cell's voltage: 3, 5 and 37 mV at 3.7 V. Models are mostly fitted on discharges.
+_UNSEEN_VOLTAGES = {"rest_error": 0.0008, "bias_error": 0.00135, "charge_error": 0.01}
 _UNSEEN_FRACTIONS = {"instant": 0.2, "relaxing": 0.25, "lag": 0.03}
 # What stands in for the error of a model that says nothing of its fit: that of a mediocre one.
 _UNFITTED = {"instant": 0.2, "relaxing": 0.4, "lag": 0.2, "time_s": 1000.0}
