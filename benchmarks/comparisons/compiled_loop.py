@@ -3,12 +3,13 @@
 import ctypes
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import ecmblocks
-from comparisons.measuring import Row, duration, gcc, timed
+from comparisons.measuring import Row, duration, gcc, in_turn
 from comparisons.workloads import SOC0, drive_cycle, tabled_cell
 
 
@@ -45,9 +46,9 @@ def compare() -> Iterator[Row]:
         )
         return voltage
 
-    theirs, expected = timed(by_hand, 25)
-    ours, result = timed(lambda: ecmblocks.simulate(cell, cycle, soc0=SOC0), 25)
-    gap, each = np.abs(result["voltage_v"] - expected).max(), ours / len(time)
+    public = partial(ecmblocks.simulate, cell, cycle, soc0=SOC0)
+    ours, theirs = in_turn(public, by_hand, rounds=15, runs=(2, 2))
+    gap, each = np.abs(public()["voltage_v"] - by_hand()).max(), ours / len(time)
     yield Row(
         "Simulate `ecmh` with seven tables, 18 h at 10 Hz, through the public call",
         f"{duration(each)} a sample",

@@ -42,6 +42,14 @@ def timed(work: Callable[[], Answer], runs: int) -> tuple[float, Answer]:
     return min(times), answer
 
 
+def in_turn(
+    first: Callable[[], object], second: Callable[[], object], rounds: int, runs: tuple[int, int] = (1, 1)
+) -> tuple[float, float]:
+    """The least CPU time of each. They take turns, so that a busy spell slows both."""
+    times = [(timed(first, runs[0])[0], timed(second, runs[1])[0]) for _ in range(rounds)]
+    return min(each[0] for each in times), min(each[1] for each in times)
+
+
 def python(*arguments: object) -> Process:
     """A whole process's CPU time and peak memory, with those of any solver that it starts."""
     if not hasattr(os, "wait4"):

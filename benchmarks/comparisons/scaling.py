@@ -3,13 +3,13 @@
 import json
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 import ecmblocks
-from comparisons.measuring import Row, duration, python, timed
+from comparisons.measuring import Row, duration, in_turn, python, timed
 from comparisons.workloads import SOC0, tabled_cell
 from ecmblocks import Diagram
 
@@ -66,20 +66,21 @@ def time_points() -> Iterator[Row]:
 
 
 def logging_rate() -> Iterator[Row]:
-    def cost(rate: int) -> tuple[float, float]:
+    def fit_at(rate: int) -> Callable[[], Diagram]:
         # In each of 24 hours: a discharge pulse, a charge pulse and a move down in SOC, with rests between.
         hour = np.repeat([0, 6, 0, -3, 0, 1.5, 0], np.array([60, 10, 300, 10, 300, 240, 2680]) * rate)
         current = np.append(0, np.tile(hour, 24))
         data = record(np.arange(len(current)) / rate, current)
-        seconds, fitted = timed(lambda: ecmblocks.fit(first_guess(), data, soc0=SOC0), 3)
-        return seconds, fitted.provenance["rms_error_v"]
+        return lambda: ecmblocks.fit(first_guess(), data, soc0=SOC0)
 
-    slow, fast = cost(1), cost(10)
+    fits = fit_at(1), fit_at(10)
+    errors = [1e3 * fit().provenance["rms_error_v"] for fit in fits]
+    slow, fast = in_turn(*fits, rounds=4)
     yield Row(
         "Default fit of a 24 h pulse test logged at 10 Hz",
-        duration(fast[0]),
-        f"at 1 Hz: {duration(slow[0])}",
-        f"{fast[0] / slow[0]:.2f} times its time; errors {1e3 * fast[1]:.2f} and {1e3 * slow[1]:.2f} mV",
+        duration(fast),
+        f"at 1 Hz: {duration(slow)}",
+        f"{fast / slow:.2f} times its time; errors {errors[1]:.2f} and {errors[0]:.2f} mV",
         "about the same (1.5 times)",
-        fast[0] <= 1.5 * slow[0] and max(fast[1], slow[1]) < 1.5e-3,
+        fast <= 1.5 * slow and max(errors) < 1.5,
     )

@@ -17,7 +17,7 @@ import pybamm
 import thevenin
 
 import ecmblocks
-from comparisons.measuring import Row, duration, timed
+from comparisons.measuring import Row, duration, in_turn
 from comparisons.workloads import SOC0, exported, in_voltage_form, tabled_cell
 from ecmblocks import Diagram
 
@@ -109,11 +109,11 @@ def compare() -> Iterator[Row]:
     driving = ecmblocks.simulate("ecm", protocol="Drive wltp-like for 1 hour using 60% SOC", soc0=SOC0)
     cycle = driving[["time_s", "current_a"]]
     time, current = (cycle[name].to_numpy() for name in cycle)
-    for peer, model, settings, runs in [
+    for peer, model, settings, rounds in [
         ("PyBaMM", "ecm", in_pybamm, 30),
         ("PyBaMM", "ecm", partial(in_pybamm, loosened=True), 30),
-        ("thevenin", "ecmh", in_thevenin, 2),
-        ("PathSim", "ecmh", in_pathsim, 2),
+        ("thevenin", "ecmh", in_thevenin, 1),
+        ("PathSim", "ecmh", in_pathsim, 1),
     ]:
         cell = in_voltage_form(tabled_cell(model))
         expected = for_linear_current(cell, time, current)
@@ -122,8 +122,9 @@ def compare() -> Iterator[Row]:
             gap = np.sqrt(np.mean((voltage - expected) ** 2)) if len(voltage) == len(time) else np.inf
             if gap < AGREEMENT:
                 break
-        theirs, _ = timed(run, runs)
-        ours, _ = timed(partial(ecmblocks.simulate, cell, cycle, soc0=SOC0), 2000)
+        ours, theirs = in_turn(
+            partial(ecmblocks.simulate, cell, cycle, soc0=SOC0), run, rounds, runs=(100, 2)
+        )
         yield Row(
             f"Simulate `{model}` with tables, 1 h of driving at 1 Hz",
             duration(ours),
