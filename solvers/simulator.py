@@ -44,8 +44,7 @@ def simulator(
 
 def intervals(time: Array, timing: str = "cycler") -> Array:
     """Each row's `dt`: the time since the previous row, or under the paper's timing, until the next."""
-    dt = np.empty(len(time))
-    dt[:1] = dt[-1:] = 0
+    dt = np.zeros(len(time))
     np.subtract(time[1:], time[:-1], out=dt[1:] if timing == "cycler" else dt[:-1])
     return dt
 
@@ -112,22 +111,22 @@ class Simulator:
         self, dt: Array, inputs: Mapping[str, ArrayLike], state: Array, parameters: Array | None = None
     ) -> Run:
         """Take a row for each `dt`. An input is an array of that length, or a number. See also `replay`."""
-        rows, size = len(dt), len(self.equations.states)
-        columns = [
-            _column(values, rows) for values in (dt, *(inputs[name] for name in self.equations.inputs))
-        ]
-        outputs = [np.empty(rows) for _ in self.record]
-        memory = np.zeros(size + 2 * len(self.equations.alarms))
+        equations, rows = self.equations, len(dt)
+        size = len(equations.states)
+        columns = [_column(dt, rows), *[_column(inputs[name], rows) for name in equations.inputs]]
+        signals = {name: np.empty(rows) for name in self.record}
+        memory = np.zeros(size + 2 * len(equations.alarms))
         memory[:size] = state
-        done = self._scan(rows, columns, outputs, self._vector(parameters), memory)
+        done = self._scan(rows, columns, signals.values(), self._vector(parameters), memory)
+        if done < rows:
+            signals = {name: values[:done] for name, values in signals.items()}
         tallies = memory[size:].tolist()
-        alarms = [
-            Raised(name, int(first), int(count))
-            for name, first, count in zip(self.equations.alarms, tallies[::2], tallies[1::2], strict=True)
-            if count
-        ]
-        signals = {name: values[:done] for name, values in zip(self.record, outputs, strict=True)}
-        return Run(signals, memory[:size], done, sorted(alarms, key=lambda alarm: alarm.first_row))
+        return Run(signals, memory[:size], done, self._raised(tallies) if any(tallies) else [])
+
+    def _raised(self, tallies: list[float]) -> list[Raised]:
+        named = zip(self.equations.alarms, tallies[::2], tallies[1::2], strict=True)
+        raised = [Raised(name, int(first), int(count)) for name, first, count in named if count]
+        return sorted(raised, key=lambda alarm: alarm.first_row)
 
     def replay(
         self, time: Array, inputs: Mapping[str, ArrayLike], state: Array, parameters: Array | None = None

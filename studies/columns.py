@@ -81,14 +81,13 @@ def as_frame(time: Array, signals: Mapping[str, Array]) -> pd.DataFrame:
     if len(time) > _SHORT or any(getattr(each, "dtype", None) != np.float64 for each in columns.values()):
         return pd.DataFrame(columns, copy=False)
     # From a dictionary, pandas would take longer than simulating an hour at 1 Hz does.
-    return pd.DataFrame(
-        np.array(list(columns.values())).T, columns=_headings(tuple(columns)).view(), copy=False
-    )
+    rows, headings = _labels(len(time), tuple(columns))
+    return pd.DataFrame(np.array(list(columns.values())).T, rows.view(), headings.view(), copy=False)
 
 
 @lru_cache(maxsize=64)
-def _headings(names: tuple[str, ...]) -> Any:
-    return pd.Index(names)
+def _labels(rows: int, names: tuple[str, ...]) -> tuple[Any, Any]:
+    return pd.RangeIndex(rows), pd.Index(names)
 
 
 def _numbers(record: Record, name: str) -> Array:

@@ -13,6 +13,7 @@ def test_a_result_is_an_ordinary_frame():
     pd.testing.assert_frame_equal(result(), expected)
     changed = result()
     changed.columns.name = "signal"
+    changed.index.name = "row"
     changed.loc[1, "voltage_v"] = 5
     changed.insert(0, "first", 1)
     del changed["current_a"]
