@@ -9,13 +9,12 @@ from ecmblocks.studies.records.headings import BDF, KINDS, OWN_NAMES, maker, mea
 from ecmblocks.studies.records.measurements import Measured, Measurements, Record, held, interpolated
 from ecmblocks.studies.records.options import Account, Options, option
 from ecmblocks.studies.records.tables import Table
-from ecmblocks.studies.records.timeline import Timeline, time_axis
+from ecmblocks.studies.records.timeline import Timeline, spread, time_axis
 from ecmblocks.studies.records.units import convert
 
 # Past these, numbers under a heading that says V or A are millivolts or milliamperes: packs stay under
 # 1,500 V, and single cells under 1,500 A.
 _MOST_VOLTS = _MOST_AMPERES = 1500
-_CELL_VOLTS = 6
 # What instruments write for a reading out of range (9.9e37) is far above any measurement.
 _OVERFLOW = 1e30
 
@@ -47,7 +46,8 @@ def _time(source: Measurements, new_step: np.ndarray | None) -> Timeline:
         return timeline
     time = timeline.seconds
     if len(time) > 20 and np.count_nonzero(time[1:] == time[:-1]) > 0.6 * len(time):
-        account.doubt(f"most rows share a time stamp with the row before: '{clock.column.heading}' is coarse")
+        account.doubt(f"'{clock.column.heading}' is coarse: spread the rows that share a time stamp evenly")
+        timeline = timeline._replace(seconds=(time := spread(time)))
     if time[0] and clock.role != "date":
         account.note(f"counted time from the first row, which the file puts at {time[0]:.10g} s")
     return timeline._replace(seconds=np.round(time - time[0], 9)) if time[0] else timeline
@@ -103,7 +103,7 @@ def _load(source: Measurements, voltage: np.ndarray | None, in_millivolts: bool)
     values = held(values)
     if role != "power" and role not in source.options.units and unit in (None, "A") and not source.own:
         peak = np.abs(values).max()
-        is_cell = voltage is not None and np.nanmax(voltage[:1000], initial=0) < _CELL_VOLTS
+        is_cell = voltage is not None and np.nanmax(voltage[:1000], initial=0) < charge.CELL_VOLTS
         said = f"'{column.heading}' reaches {peak:.4g}"
         if (peak > _MOST_AMPERES and (is_cell or not unit)) or (in_millivolts and peak > 100):
             values, unit = convert(values, "mA"), "mA"
@@ -202,13 +202,15 @@ def _account_for_units(source: Measurements, record: Record) -> None:
             )
     account.columns = {role: account.columns[role] for role in KINDS if role in account.columns}
     time, voltage = record["time"], record.get("voltage")
-    if source.clock.unit is None and voltage is not None and len(time) > 20 and time[-1] < 100:
-        moved = np.nanmax(voltage) - np.nanmin(voltage)
-        if moved > 0.15 * np.nanmax(voltage) and "counter" not in record:
-            account.doubt(
-                f"the voltage moves by {moved:.2g} V in only {time[-1]:.3g} s. If the time is in hours, set "
-                f"{option('units', 'h', 'time')}"
-            )
+    if source.clock.unit or "counter" in record or len(time) <= 20:
+        return
+    advice = f"If the time is in hours or minutes, set {option('units', 'h', 'time')}, or min"
+    moved = 0 if voltage is None else np.nanmax(voltage) - np.nanmin(voltage)
+    interval = np.median(np.diff(time[:10_000]))
+    if voltage is not None and time[-1] < 100 and moved > 0.15 * np.nanmax(voltage):
+        account.doubt(f"the voltage moves by {moved:.2g} V in only {time[-1]:.3g} s. {advice}")
+    elif np.isclose(interval * np.array([[60], [3600]]), [0.1, 1, 2, 5, 10], rtol=0.02, atol=0).any():
+        account.doubt(f"rows are {interval:.3g} s apart, an odd interval to log at. {advice}")
 
 
 def _with_own_columns(source: Measurements, record: Record) -> pd.DataFrame:

@@ -6,9 +6,13 @@ import numpy as np
 
 from ecmblocks.studies.records import counters
 from ecmblocks.studies.records.measurements import Measured, Measurements, Record, held
-from ecmblocks.studies.records.options import counted
+from ecmblocks.studies.records.options import counted, option
 from ecmblocks.studies.records.timeline import Timeline
 from ecmblocks.studies.records.units import convert
+
+CELL_VOLTS = 6
+# The largest cells hold about 1,200 Ah, and few hold half of that.
+_MOST_AMPERE_HOURS = 1500
 
 
 def _counters(source: Measurements) -> Iterator[dict[str, Measured]]:
@@ -99,11 +103,37 @@ def _count(source: Measurements, record: Record, new_step: np.ndarray | None, re
         account.doubt(f"'{rejected[0]}' does not follow the current, and was not used. Check the units")
 
 
+def _check_capacity(source: Measurements, record: Record) -> None:
+    """Find milliamperes under a heading that says A, where they are too few to show but for their charge."""
+    role, (column, _, unit) = source.load_role, source.load
+    if role in source.options.units or unit not in (None, "A") or source.clock.unit is None:
+        return
+    if "voltage" not in record or not 0 < np.nanmax(record["voltage"][:1000], initial=0) < CELL_VOLTS:
+        return
+    # An offset of the sensor adds up over many cycles, so only a single run in one direction counts.
+    passed = record["current"][1:] * np.diff(record["time"]) / 3600
+    if np.abs(passed).sum() < _MOST_AMPERE_HOURS / 2:
+        return
+    turns = np.flatnonzero(np.diff(np.sign(passed[passed != 0]), prepend=0))
+    most = np.abs(np.add.reduceat(passed[passed != 0], turns)).max()
+    said = f"'{column.heading}' would move {most:.4g} Ah through one cell"
+    if most > _MOST_AMPERE_HOURS:
+        for name in {"current", "counter"} & record.keys():
+            record[name] = convert(record[name], "mA")
+        source.load = source.load._replace(unit="mA")
+        source.account.doubt(f"{said}, so it was read as mA. If it is A, set {option('units', 'A', role)}")
+    elif most > _MOST_AMPERE_HOURS / 2:
+        source.account.doubt(f"{said}. If it is in mA, set {option('units', 'mA', role)}")
+
+
 def account_for_charge(
     source: Measurements, record: Record, new_step: np.ndarray | None, timeline: Timeline
 ) -> None:
     """Settle what flowed where nothing was logged: by the counter, or without one as far as can be told."""
     _count(source, record, new_step, timeline.repeats)
+    _check_capacity(source, record)
+    if "voltage" in record and source.options.columns.get("counter", True):
+        counters.check_rests(source.table, record, source.account)
     if "counter" in record:
         return
     if pauses := [row for row in timeline.pauses if record["current"][row]]:

@@ -65,23 +65,36 @@ def convention(counter: np.ndarray, flow: Flow) -> Convention | None:
     return None
 
 
+def _restarts_in_holes(counter: np.ndarray, flow: Flow) -> np.ndarray:
+    """The holes in the log after which a counter shows no more than a row's worth of charge."""
+    at = np.flatnonzero(flow.hours[:-1] > 3 * flow.hours[1:])
+    one_row = np.abs(flow.current[at + 1]) * (1.1 * flow.hours[at + 1] + 1 / 3600)
+    return at[(np.abs(counter[at + 1]) < one_row) & (np.abs(counter[at]) > 20 * one_row)]
+
+
 def increments(counter: np.ndarray, flow: Flow, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far a counter moved in each interval, given how far it should have, and where it was reset."""
     moves = np.diff(counter)
     # Only an interval in which the counter is better explained by a start from zero can be a reset.
     surprise = np.abs(moves - expected)
     emptied = (counter[1:] == 0) & (counter[:-1] != 0)
+    restarts = _restarts_in_holes(counter, flow)
+    emptied[restarts] = True
     at = np.flatnonzero((2 * np.abs(counter[1:] - expected) < surprise) | emptied)
     reach = flow.reach(at)
     near_zero = np.abs(counter[at + 1]) <= reach * (1.1 * flow.hours[at] + 1 / 3600)
     exact = (np.abs(counter[at + 1] - expected[at]) <= 0.1 * np.abs(expected[at])) | (counter[at + 1] == 0)
     fell = np.abs(counter[at + 1]) < np.abs(counter[at]) / 2
     sudden = near_zero & (exact | fell) & (np.abs(moves[at]) > 2 * reach * flow.hours[at])
+    sudden |= np.isin(at, restarts)
     # Near zero a sparse log can mimic a reset, so the counter must also have reset from well above that.
     if not len(at) or not (np.abs(counter[at[sudden]]) > 0.02 * np.abs(counter).max()).any():
         return moves, at[:0]
     # A counter that does reset may do so after a step too short for the jump to stand out.
     stepped = exact & (np.abs(flow.current[at + 1] - flow.current[at]) > reach / 2)
+    # Across a hole in the log, though, the next step's current could explain any value.
+    hole = flow.hours[at] > 10 * flow.hours[np.minimum(at + 1, len(moves) - 1)]
+    near_zero &= ~(hole & (flow.hours[at] > 1 / 60)) | fell
     at = at[sudden | (near_zero & (stepped if flow.new_step is None else flow.new_step[at]))]
     moves[at] = counter[at + 1]
     # A counter that shows zero for one row and then carries on was not reset.
@@ -128,6 +141,11 @@ def _gaps(moves: np.ndarray, flow: Flow, step_age: StepAge) -> tuple[np.ndarray,
     if len(doubtful):
         edge[doubtful] = step_age(at[doubtful] + 1) < 360 * hours[doubtful]
     unexplained = error > 2 * flow.reach(at, around=5) * (hours + 1 / 3600)
+    # A counter that is read less often than the current lags in one row and catches up in the next.
+    for side in (-1, 1):
+        beside = np.clip(at[:, None] + side * np.arange(3), 0, len(moves) - 1)
+        left_over = np.abs((moves[beside] - flow.expected[beside]).sum(axis=1))
+        hole &= (left_over > error / 2) | (error > 2e-3 * span)
     found = (hole | ((edge | unexplained) & (error > 2e-3 * span))) & (error > 2 * tick)
     return at[found], (hole | edge)[found]
 
@@ -146,7 +164,7 @@ def bridge(
         return
     peak = np.abs(flow.current).max()
     hours = flow.hours[gaps]
-    too_fast = ~long & (np.abs(moves[gaps]) > 3 * peak * hours)
+    too_fast = ~(long & (hours > 1 / 60)) & (np.abs(moves[gaps]) > 3 * peak * hours)
     if too_fast.any():
         # Either the clock was stopped with the log, and the voltage has moved, or the counter was set.
         fall = -np.diff(record["voltage"])[gaps] if "voltage" in record else np.zeros(len(gaps))
@@ -210,3 +228,29 @@ def check_holes(table: Table, record: dict[str, np.ndarray], account: Account) -
                 f"counter: that row's current is taken to have flowed throughout ({passed[at] / 3600:.3g} Ah)"
             )
             return
+
+
+def check_rests(table: Table, record: dict[str, np.ndarray], account: Account) -> None:
+    """Warn where a resting voltage shifts across a hole in the log, as unlogged charge would shift it."""
+    time, current, voltage = record["time"], record["current"], record["voltage"]
+    holes = np.flatnonzero(np.diff(time) > 30)
+    holes = holes[np.abs(voltage[holes + 1] - voltage[holes]) > 0.005 * np.abs(voltage[holes])]
+    if not len(holes):
+        return
+    loaded = np.r_[0, np.flatnonzero(np.abs(current) > 1e-3 * np.abs(current).max())]
+    previous, following = (
+        loaded[np.searchsorted(loaded, row, side="right") - 1] for row in (holes, holes + 1)
+    )
+    at_rest = (previous == following) & (holes > previous + 2)
+    holes, began = holes[at_rest], time[previous[at_rest] + 1]
+    # Relaxation slows down, so its latest rate bounds how far the voltage can move by itself.
+    earlier = np.searchsorted(time, (began + time[holes]) / 2, side="right") - 1
+    rate = np.abs(voltage[holes] - voltage[earlier]) / (time[holes] - time[earlier])
+    shift = voltage[holes + 1] - voltage[holes]
+    holes = holes[np.abs(shift) > rate * (time[holes + 1] - time[holes]) + 0.005 * np.abs(voltage[holes])]
+    if len(holes):
+        account.doubt(
+            f"the voltage shifts at rest across {counted(len(holes), 'unlogged stretch')}, first before "
+            f"{table.place(holes[0] + 1)}, and no counter shows what flowed. Any charge that did is missing: "
+            f"export a counter that runs through the test, or name it with {option('columns', 'HEADING', 'counter')}"
+        )

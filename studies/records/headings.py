@@ -70,14 +70,14 @@ _NAMES = {
         "date|datum|日期",
     ],
     "current": [
-        f"{_CELL}?{_CURRENT}{_CELL}?|i{_CELL}|{_CELL}i",
+        f"{_CELL}*{_CURRENT}({_CELL}|function)?|i{_CELL}|{_CELL}i",
         "i",
         f"im|(load|applied|avg|average|mean|main){_CURRENT}|iapp",
     ],
     "charge_current": [f"{_IN}{_CURRENT}|({_CURRENT}|i){_IN}"],
     "discharge_current": [f"{_OUT}{_CURRENT}|({_CURRENT}|i){_OUT}"],
     "voltage": [
-        f"{_CELL}?{_VOLTAGE}{_CELL}?|[uv]{_CELL}|{_CELL}[uv]|ecell",
+        f"{_CELL}*{_VOLTAGE}{_CELL}?|[uv]{_CELL}|{_CELL}[uv]|ecell",
         "u|v|eweece",
         "ewe|vf|vt|vterm",
         "(e|vol)!",
@@ -86,17 +86,20 @@ _NAMES = {
     "ambient": [f"(aux)?({_AIR}({_TEMPERATURE}|t)|({_TEMPERATURE}|t){_AIR})\\d*|ambient|tf", f"{_AIR}!"],
     "temperature": [
         f"({_CELL}|surface|surf|skin|can)+({_TEMPERATURE}|t)t?\\d*|({_TEMPERATURE}|t)({_CELL}|surface|surf)\\d*",
-        f"(aux|log|ev)?{_TEMPERATURE}t?\\d*|ts\\d+|t\\d+|thermocouple\\d*",
-        f"(t|ts|tc\\d*|aux\\d*|aux.*{_TEMPERATURE}.*)!",
+        f"(aux|log|ev)?{_TEMPERATURE}[at]?\\d*|ts\\d+|t\\d+|thermocouple\\d*",
+        f"(t|ts|tc\\d*|aux\\d*|aux.*{_TEMPERATURE}.*|.*(cell|battery|surface){_TEMPERATURE})!",
     ],
     "counter": [
         "net(capacity|charge)|qq[o0]|ah(accu|bal|akku)?|amph(ou)?rs?",
         f"{_CAPACITY}|ahstep|stepcapacity|qchargedischarge|(charge|ladung)",
+        f"(step|net|total|cumulative|accumulated)*({_CAPACITY}|charge)(counter|throughput|passed|removed)?",
     ],
     "charged": [f"{_IN}{_CAPACITY}|{_CAPACITY}{_IN}", "charged?!"],
     "discharged": [f"{_OUT}{_CAPACITY}|{_CAPACITY}{_OUT}", "discharged?!"],
     "state": [
-        "(step|work)?(state|status|type|mode|name)|md|stateofdata|command|direction|zustand|状态|工步类型|工步状态|step|phase"
+        "(step|work|test|cell|battery|instruction)?(state|status|type|mode|name)|md|stateofdata|command"
+        "|direction|zustand|状态|工步类型|工步状态|step|phase",
+        f"operation|action|process|regime|cd|{_IN}(or)?{_OUT}",
     ],
     "step": ["steps?(index|id|number|no|count)?|ns|line|schritt|工步号"],
     "bridged": ["bridged"],
@@ -167,6 +170,8 @@ def meanings(heading: str) -> tuple[Meaning, ...]:
     for role in ("current", "voltage", "power", "time", "counter"):
         if (unit := find_unit(name, KINDS[role])) and name not in ("c", "d", "ns", "na", "std", "min"):
             return (Meaning(role, 0 if len(name) > 2 else 1, unit),)  # `Amps`, `mV`
+    if name in ("degc", "celsius"):
+        return (Meaning("temperature", 2, "degC"),)
     if found := _named(name, None):
         return tuple(meaning._replace(unit=_unit_in_name(name, meaning.role)) for meaning in found)
     for length in range(1, min(len(name), 8)):  # `TimeSec`, `CurrentmA`
@@ -201,10 +206,12 @@ def are_own(headings: Sequence[str]) -> bool:
     names = {own_name(heading) for heading in headings}
     if "time_s" not in names or not names & {"current_a", "power_w"}:
         return False
-    absent = {role for role in ("current", "voltage") if OWN_NAMES[role] not in names}
-    return not absent or not any(
-        meaning.role in absent and meaning.rank < BY_UNIT for name in names for meaning in meanings(name)
-    )
+    needed = {"current", "voltage"}
+    if not names <= set(headings):  # labs write `Current_A` too, and their other columns must not go unused
+        needed |= {"temperature", "counter", "charged", "discharged", "state"}
+    absent = {role for role in needed if OWN_NAMES.get(role) not in names}
+    others = names - MEASURED if absent else ()
+    return not any(each.role in absent and each.rank < BY_UNIT for name in others for each in meanings(name))
 
 
 BDF = "Battery Data Format"

@@ -22,8 +22,11 @@ _are_own = lru_cache(maxsize=64)(are_own)
 _log = logging.getLogger(__name__)
 
 
-def _has_own_names(frame: pd.DataFrame) -> bool:
-    names = frame.columns.tolist()
+def _names(frame: pd.DataFrame) -> list[Any]:
+    return frame.columns.to_numpy(object).tolist()  # twice as quick as `tolist` alone
+
+
+def _has_own_names(names: list[Any]) -> bool:
     present = MEASURED.intersection(names)
     if "time_s" not in present or not present & {"current_a", "power_w"} or len(set(names)) < len(names):
         return False
@@ -47,10 +50,10 @@ def _as_floats(name: str, column: pd.Series) -> np.ndarray:
         raise DataError(f"Row {row} of the frame has {name} = {column.iloc[row]!r}, not a number.") from None
 
 
-def _own_arrays(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[str]]:
+def _own_arrays(frame: pd.DataFrame, names: list[Any]) -> tuple[dict[str, np.ndarray], list[str]]:
     """The checked columns of a frame with the package's names, and which had to be converted to floats."""
     columns, converted = {}, []
-    for name, values in zip(frame.columns.tolist(), _raw_columns(frame), strict=True):
+    for name, values in zip(names, _raw_columns(frame), strict=True):
         if name in MEASURED and not (isinstance(values, np.ndarray) and values.dtype == np.float64):
             values = _as_floats(name, frame[name])
             converted.append(name)
@@ -148,8 +151,8 @@ def read(
     """
     if isinstance(source, Mapping):
         source = _frame_of(source)
-    if isinstance(source, pd.DataFrame) and not (columns or units or sign) and _has_own_names(source):
-        values, converted = _own_arrays(source)
+    if isinstance(source, pd.DataFrame) and not (columns or units or sign) and _has_own_names(_names(source)):
+        values, converted = _own_arrays(source, _names(source))
         frame = source.copy(deep=False)
         for name in converted:
             frame[name] = values[name]
@@ -164,5 +167,7 @@ def read(
 
 def arrays(source: Source) -> dict[str, np.ndarray]:
     """The columns of `read(source)`, as read-only arrays. Cheaper than `read` for a record."""
-    frame = source if isinstance(source, pd.DataFrame) and _has_own_names(source) else read(source)
-    return _own_arrays(frame)[0]
+    if isinstance(source, pd.DataFrame) and _has_own_names(names := _names(source)):
+        return _own_arrays(source, names)[0]
+    frame = read(source)
+    return _own_arrays(frame, _names(frame))[0]

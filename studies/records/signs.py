@@ -9,8 +9,10 @@ from ecmblocks.blocks.errors import DataError
 from ecmblocks.studies.records.cells import Cells, as_text, is_numeric
 from ecmblocks.studies.records.options import Account, option
 
-_DISCHARGE = re.compile(r"^d$|d[i_ -]?s?ch|^dis$|^dsg$|entlad|^ela$|d[ée]charge|descarga|放电|放電|방전")
-_CHARGE = re.compile(r"^c$|^ch$|^cha$|chg|chrg|charg|^lad|carga|充电|充電|충전")
+_DISCHARGE = re.compile(
+    r"^d($|[_ -]c[cvpr])|d[i_ -]?s?ch|^dis$|^dsg$|entlad|^ela$|d[ée]charge|descarga|放电|放電|방전"
+)
+_CHARGE = re.compile(r"^c($|[_ -]c[cvpr])|^ch$|^cha$|chg|chrg|charg|^lad|carga|充电|充電|충전")
 _WORDS = {1: "positive", -1: "negative"}
 
 
@@ -49,6 +51,11 @@ def physics(current: np.ndarray, voltage: np.ndarray | None) -> Evidence:
         current, voltage = current[~missing], voltage[~missing]
     if len(current) < 2 or not (peak := max(current.max(), -current.min())):
         return Evidence(0)
+    if current.min() > 0 and current.mean() > 0.8 * peak:
+        # Where charge follows discharge at one unsigned current, the voltage goes far and then comes back.
+        rise, fall = voltage - np.minimum.accumulate(voltage), np.maximum.accumulate(voltage) - voltage
+        if min(rise.max(), fall.max()) > 0.15 * np.abs(voltage).max():
+            return Evidence(0, mixed=True)
     # Differences over two rows still see the jump where the voltage is logged a row after the current.
     lag = 2 if len(current) > 4 else 1
     steps = current[lag:] - current[:-lag]

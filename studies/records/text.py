@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -97,8 +98,17 @@ def _is_cut_off(rows: list[Row], ends_in_newline: bool) -> bool:
         return False
     if not re.search(r"\d", last[-1]) or last[-1][-1] in ".,eE-+":
         return not any(row[-1][-1] in ".," for row in earlier)
-    # A number cut short looks like a number, so it shows only in a column with a fixed count of decimals.
     *others, final = (row[-1].strip() for row in rows)
+    return _is_cut_short(final, others)
+
+
+def _is_cut_short(final: str, others: list[str]) -> bool:
+    """Whether a number has lost digits: by a fixed count of decimals above it, or by a jump out of line."""
+    if len(others) > 10 and others[-1].startswith(final):
+        with suppress(ValueError):
+            steps = np.abs(np.diff([float(value.replace(",", ".")) for value in (*others[-10:], final)]))
+            if steps[-1] > 3 * steps[:-1].max() and len(final) < len(others[-1]) - 1:
+                return True
     *decimals, remaining = (len(re.sub(r"^[^.,]*[.,]?", "", value)) for value in (*others, final))
     is_fixed = len(set(decimals)) == 1 and any(re.search(r"[.,]\d+0([eE].*)?$", value) for value in others)
     return is_fixed and remaining < decimals[0] and final[:1] == others[-1][:1]

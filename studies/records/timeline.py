@@ -84,6 +84,17 @@ def _hold_repeats(seconds: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, 
     return seconds, repeats
 
 
+def spread(seconds: np.ndarray) -> np.ndarray:
+    """Times from a clock that ticks more slowly than rows are logged, with each tick shared among its rows."""
+    stamps, first, tick, count = np.unique(
+        seconds, return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(stamps) < 2:
+        return seconds
+    length = np.diff(stamps).min()
+    return np.round(seconds + (np.arange(len(seconds)) - first[tick]) * length / count[tick], 9)
+
+
 def time_axis(
     table: Table,
     found: dict[str, list[Column]],

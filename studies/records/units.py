@@ -18,7 +18,7 @@ _UNITS: dict[str, list[tuple[str, Fraction | int, str]]] = {
         ("us", _MICRO, "usec micros microsecond microseconds"),
         ("ns", _MICRO / 1000, ""),
         ("min", 60, "mins minute minutes mn 分"),
-        ("h", 3600, "hr hrs hour hours std 小时"),
+        ("h", 3600, "hr hrs hour hours decimalhours std 小时"),
         ("d", 86400, "day days"),
         (CLOCK, 1, "hminsms hms hmsms hmmss hhmmss hhmmssms hhmmssxxx hhmmsssss hhmmssfff dhms ddhhmmss"),
         ("h:min", 3600, "hmm hhmm"),
@@ -71,6 +71,8 @@ _SPELLINGS["time"]["mins"] = "min"  # rather than min:s
 
 def find_unit(text: str, kind: str) -> str | None:
     """The symbol of the unit that `text` spells, if it is a unit of this kind."""
+    if kind == "time" and "hh:mm:ss" in text.lower():  # amid other words, as in `Hours in hh:mm:ss.xxx`
+        return CLOCK
     return _SPELLINGS.get(kind, {}).get(squash(text))
 
 

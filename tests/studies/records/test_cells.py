@@ -149,3 +149,10 @@ def test_lines_are_counted_past_remarks(table, saved):
     lines[5:5], lines[20] = ["door opened", "", " "], "480.0,-2.4,oops"
     with pytest.warns(EcmWarning, match="'oops' at line 21"):
         assert "first line 6" in read(saved("\n".join(lines))).attrs["notes"][0]
+
+
+@pytest.mark.parametrize(("last", "rows"), [("3.6", 20), ("3.681", 21), ("3.68", 21), ("3.5", 21)])
+def test_last_number_cut_short_among_varying_decimals(last, rows, saved):
+    lines = [f"{row},2,{3.701 - row / 1000:.4g}\n" for row in range(20)]
+    text = "Time (s),Discharge current (A),Voltage (V)\n" + "".join(lines) + f"20,2,{last}"
+    assert len(read(saved(text))) == rows

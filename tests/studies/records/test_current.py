@@ -137,3 +137,69 @@ def test_jitter_under_constant_voltage_says_nothing_of_the_sign():
     voltage = [3.6, 3.6, 3.8, 4.0, 4.1995, 4.1996, 4.1997, 4.1998, 4.1999, 4.2, 4.2001]
     frame = read(pd.DataFrame({"t/min": range(11), "I/A": current, "U/V": voltage}))
     assert frame.current_a.min() == -3
+
+
+@pytest.mark.parametrize("counter", ["absent", "by step"])
+def test_unlogged_stretch_that_no_counter_shows(counter):
+    whole, logged = pulse_test(3, 1)
+    step = whole["Current (A)"].diff().ne(0).cumsum()
+    whole["Ah"] = (whole["Current (A)"] / 3600).groupby(step).cumsum()
+    with pytest.warns(EcmWarning, match="shifts at rest across 2 unlogged stretches"):
+        read(whole[logged] if counter == "by step" else whole[logged].drop(columns="Ah"))
+
+
+def test_sparsely_logged_relaxation_is_no_unlogged_stretch():
+    time = np.r_[0:100, 100:104, 400, 4000]
+    current = np.where(time < 100, 2.0, 0)
+    voltage = np.where(time < 100, 3.6 - time / 1000, 3.7 - 0.15 * np.exp((100 - time) / 200))
+    assert len(read(pd.DataFrame({"t/s": time, "I/A": current, "U/V": voltage}))) == len(time)
+
+
+def test_reset_within_an_unlogged_stretch_is_no_charge():
+    whole, _ = pulse_test(3, 1)
+    seconds = np.arange(1, 200)
+    columns = [whole["Time (s)"].iloc[-1] + 3600 + seconds, 1.0, seconds / 3600, 4.0 + seconds / 1e4]
+    with pytest.warns(EcmWarning, match="shifts at rest"):
+        frame = read(pd.concat([whole, pd.DataFrame(dict(zip(whole, columns, strict=True)))]))
+    assert charge(frame).iloc[-1] == pytest.approx(-whole["Ah"].iloc[-1] - 199 / 3600)
+
+
+def test_unlogged_stretch_that_ends_in_a_pulse_is_no_reset():
+    whole, logged = pulse_test(8, 1)
+    logged &= (whole["Time (s)"] % 1100 >= 60) | (whole["Time (s)"] < 60)
+    net = -whole["Ah"][logged]
+    whole.loc[len(whole) - 20 :, "Ah"] = 0
+    frame = read(whole[logged])
+    assert frame.bridged.sum() == 7
+    np.testing.assert_allclose(charge(frame), net, atol=1e-9)
+
+
+def test_counter_that_lags_a_row_is_no_gap():
+    time = np.cumsum(np.tile([0.7, 3.5, 0.5], 300))
+    net = 6 * (time - time[0]) / 3600
+    net[450] = net[449]
+    frame = read(pd.DataFrame({"t/s": time, "I/A": 6.0, "U/V": 4.1 - 0.3 * net, "Ah": net}))
+    assert "bridged" not in frame and "discharged_ah" in frame
+
+
+def test_milliamps_of_a_slow_test_show_by_their_charge():
+    hours = np.linspace(0, 20, 100)
+    slow = pd.DataFrame({"Time (h)": hours, "Current (A)": 150.0, "Voltage (V)": 4.2 - hours / 20})
+    with pytest.warns(EcmWarning, match="3000 Ah through one cell, so it was read as mA"):
+        assert read(slow).current_a.max() == 0.15
+    assert read(slow, units={"current": "A"}).current_a.max() == 150
+
+
+def test_unsigned_cycle_without_a_rest():
+    voltage = 3 + np.abs(np.linspace(-1, 0.9, 200))
+    cycle = pd.DataFrame({"Time (min)": range(200), "Current (A)": 1.0, "Voltage (V)": voltage})
+    with pytest.raises(DataError, match="both falls and rises"):
+        read(cycle)
+
+
+@pytest.mark.parametrize(
+    ("heading", "words"), [("State", "R D_CC C_CC"), ("Operation", "Rest Discharge Charge")]
+)
+def test_other_state_columns(heading, words, table, truth, agrees):
+    state = np.array(words.split())[np.sign(truth.current_a).astype(int)]
+    agrees(read(table.abs().assign(**{heading: state})))

@@ -108,3 +108,9 @@ def test_failed_write_keeps_the_earlier_file(truth, tmp_path, monkeypatch):
     with pytest.raises(EcmError, match="No space left"):
         write(truth, tmp_path / "a.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_lab_table_with_our_names_in_capitals_uses_its_other_columns(truth, saved, agrees):
+    columns = [truth.time_s, -truth.current_a, truth.voltage_v, truth.temperature_c, -truth.discharged_ah]
+    headings = ["Time_s", "Current_A", "Voltage_V", "Cell_Temperature_C", "Capacity_Ah"]
+    agrees(read(saved(pd.concat(columns, axis=1, keys=headings))), "temperature_c", "discharged_ah")

@@ -166,3 +166,24 @@ def test_hours_without_a_unit_are_warned_of(table, truth):
     deep = timed(table, "time", truth.time_s / 3600).assign(**{"Voltage (V)": 5 * truth.voltage_v - 16.6})
     with pytest.warns(EcmWarning, match="--units time=h"):
         read(deep)
+
+
+def test_rows_within_one_tick_of_a_coarse_clock_are_spread():
+    time = np.arange(100) / 10
+    fine = pd.DataFrame({"Time (s)": np.floor(time), "Current (A)": 2.0, "Voltage (V)": 4 - time / 100})
+    with pytest.warns(EcmWarning, match="is coarse"):
+        np.testing.assert_allclose(read(fine).time_s, time)
+
+
+def test_odd_interval_without_a_unit_is_warned_of():
+    hours = np.arange(100) / 360
+    with pytest.warns(EcmWarning, match="an odd interval"):
+        read(pd.DataFrame({"Time": hours, "Current (A)": 2.0, "Voltage (V)": 4 - hours}))
+
+
+@pytest.mark.parametrize(
+    ("heading", "lead"), [("Test Time", ":0:"), ("Total Time (Hours in hh:mm:ss.xxx)", "")]
+)
+def test_other_makers_durations(heading, lead, table, truth, agrees):
+    time = [f"{lead}00:{seconds // 60:02.0f}:{seconds % 60:02.0f}" for seconds in truth.time_s]
+    agrees(read(table.drop(columns="Time (s)").assign(**{heading: time})))
