@@ -60,7 +60,10 @@ class HeldOut:
         matrix, errors = residuals.jacobian(vector, slots)[:, moving], residuals(vector)
         # A stretch is the same part of every record, and so about the same SOC in tests that are alike.
         records = [residuals.records[k] for k, _ in residuals.parts]
-        shares = [np.cumsum(np.bincount(record.points.owners)) / len(record.time) for record in records]
+        shares = [
+            np.cumsum(record.points.totals(np.ones(len(record.time)))) / len(record.time)
+            for record in records
+        ]
         stretch = np.ceil(residuals.spread(shares) * _STRETCHES - 1e-9)
         self._stretches = [(matrix[stretch == k], errors[stretch == k]) for k in np.unique(stretch)]
         self._parts = [(rows.T @ rows, own @ rows) for rows, own in self._stretches]

@@ -1,15 +1,23 @@
 """Bounded least squares on the simulator: the linear fit, and the refinement from which IPOPT starts."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
+from threadpoolctl import threadpool_limits
 
 from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 from ecmblocks.studies.fitting.unknowns import Unknowns
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def on_one_thread(function: _Function) -> _Function:
+    """On matrices this small, BLAS threads only wait for each other, and on a busy machine they wait long."""
+    return threadpool_limits.wrap(limits=1, user_api="blas")(function)
 
 
 def cost(residuals: Residuals, penalty: Penalty, vector: Array) -> float:

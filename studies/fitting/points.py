@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,11 @@ class Points:
 
     def totals(self, values: Array) -> Array:
         """For each point, the sum over its rows."""
-        return np.bincount(self.owners, values, len(self.rows))
+        return np.add.reduceat(values, self._first_rows, dtype=float)
+
+    @cached_property
+    def _first_rows(self) -> NDArray[np.intp]:
+        return np.searchsorted(self.owners, np.arange(len(self.rows)))
 
 
 def every_row(time: Array, inputs: Mapping[str, Array], capacity: float, timing: str) -> Points:

@@ -46,7 +46,7 @@ class Residuals:
         self.equations, self.records, self.unknowns, self.timing = equations, records, unknowns, timing
         self.parts = [(k, output) for k, record in enumerate(records) for output in record.measured]
         outputs = list(dict.fromkeys(output for _, output in self.parts))
-        self._full = simulator(equations, equations.outputs, timing)
+        self._absent = [np.flatnonzero(np.isnan(records[k].measured[output])) for k, output in self.parts]
         self._coarse = simulator(
             unsplit(equations), [*outputs, *equations.states, *equations.unknowns], timing
         )
@@ -78,8 +78,9 @@ class Residuals:
 
     def replay(self, vector: Array) -> list[Run]:
         """Every row of each record."""
+        runner = simulator(self.equations, timing=self.timing)
         return [
-            self._full.replay(record.time, record.inputs, *self._start(self._full, vector, k))
+            runner.replay(record.time, record.inputs, *self._start(runner, vector, k))
             for k, record in enumerate(self.records)
         ]
 
@@ -90,7 +91,9 @@ class Residuals:
         The result says whether the targets were all but there already.
         """
         runs = self.replay(vector)
-        errors = [np.nan_to_num(runs[k].signals[o] - self.records[k].measured[o]) for k, o in self.parts]
+        errors = [runs[k].signals[o] - self.records[k].measured[o] for k, o in self.parts]
+        for error, absent in zip(errors, self._absent, strict=True):
+            error[absent] = 0
         totals = self.spread(
             [self.records[k].points.totals(e) for (k, _), e in zip(self.parts, errors, strict=True)]
         )

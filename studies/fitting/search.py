@@ -8,7 +8,7 @@ import numpy as np
 
 from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting import guard
-from ecmblocks.studies.fitting.least_squares import cost, descend
+from ecmblocks.studies.fitting.least_squares import cost, descend, on_one_thread
 from ecmblocks.studies.fitting.penalties import MEASURED_ROLES, Penalties, Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
@@ -29,6 +29,7 @@ class Found(NamedTuple):
     strengths: Mapping[str, float]
 
 
+@on_one_thread
 def rough_fit(residuals: Residuals) -> Array:
     """Resistances and their like, with all else as it is: enough to know the sizes of things."""
     free, vector = residuals.unknowns.free, residuals.unknowns.first
@@ -38,6 +39,7 @@ def rough_fit(residuals: Residuals) -> Array:
     return descend(residuals, penalty, vector, slots, steps=1)
 
 
+@on_one_thread
 def search(residuals: Residuals, *, nonlinear: bool, guarded: bool) -> Found:
     free = residuals.unknowns.free
     linear = [slot for slot in free if free[slot].linear]
@@ -76,7 +78,8 @@ def search(residuals: Residuals, *, nonlinear: bool, guarded: bool) -> Found:
     unheld = settled(vector, guard.LIGHT, slots).vector
     if guard.model_error(residuals, unheld) < _FAR_BETTER * guard.model_error(residuals, vector):
         vector = unheld
-    residuals.aim(vector)
+    else:
+        residuals.aim(vector)
     vector = settled(vector, guard.MODERATE, slots).vector
     log.info("choosing the smoothing on held-out stretches")
     return settled(vector, guard.choose_strengths(residuals, penalties, vector, slots), slots)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ecmblocks.blocks.tables import Array, Table
 from ecmblocks.studies.fitting.guard import HeldOut
-from ecmblocks.studies.fitting.least_squares import solve_symmetric
+from ecmblocks.studies.fitting.least_squares import on_one_thread, solve_symmetric
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
 
@@ -19,6 +19,7 @@ class Uncertainty(NamedTuple):
     undetermined: dict[str, Array]
 
 
+@on_one_thread
 def uncertainty(residuals: Residuals, penalty: Penalty, vector: Array, slots: list[str]) -> Uncertainty:
     """A block jackknife, which allows for residuals that are correlated within a stretch.
 
