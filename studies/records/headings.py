@@ -86,7 +86,7 @@ _NAMES = {
     "ambient": [f"(aux)?({_AIR}({_TEMPERATURE}|t)|({_TEMPERATURE}|t){_AIR})\\d*|ambient|tf", f"{_AIR}!"],
     "temperature": [
         f"({_CELL}|surface|surf|skin|can)+({_TEMPERATURE}|t)t?\\d*|({_TEMPERATURE}|t)({_CELL}|surface|surf)\\d*",
-        f"(aux|log|ev)?{_TEMPERATURE}[at]?\\d*|ts\\d+|t\\d+|thermocouple\\d*",
+        f"(aux|log|ev)?{_TEMPERATURE}[at]?\\d*|ts\\d+|t\\d+|thermocouple\\d*|logtemp.+",
         f"(t|ts|tc\\d*|aux\\d*|aux.*{_TEMPERATURE}.*|.*(cell|battery|surface){_TEMPERATURE})!",
     ],
     "counter": [
@@ -162,6 +162,8 @@ def meanings(heading: str) -> tuple[Meaning, ...]:
         return ()
     if mean := re.fullmatch("<(.+)>(.*)", heading.strip()):  # BioLogic's mean yields to the value itself
         return tuple(each._replace(rank=min(each.rank + 1, BY_UNIT)) for each in meanings(mean[1] + mean[2]))
+    if size := re.fullmatch(r"\|(.+)\|(.*)", heading.strip()):  # in BioLogic's files, an AC amplitude
+        return tuple(each._replace(rank=BY_UNIT) for each in meanings(size[1] + size[2]))
     name = squash(heading)
     splits = [(squash(before), after) for before, after in _splits(heading)]
     for before, after in splits:

@@ -103,7 +103,7 @@ def _is_cut_off(rows: list[Row], ends_in_newline: bool) -> bool:
 
 
 def _is_cut_short(final: str, others: list[str]) -> bool:
-    """Whether a number has lost digits: by a fixed count of decimals above it, or by a jump out of line."""
+    """Whether a number has lost digits: by the count of decimals above it, or by a jump out of line."""
     if len(others) > 10 and others[-1].startswith(final):
         with suppress(ValueError):
             steps = np.abs(np.diff([float(value.replace(",", ".")) for value in (*others[-10:], final)]))
@@ -111,6 +111,8 @@ def _is_cut_short(final: str, others: list[str]) -> bool:
                 return True
     *decimals, remaining = (len(re.sub(r"^[^.,]*[.,]?", "", value)) for value in (*others, final))
     is_fixed = len(set(decimals)) == 1 and any(re.search(r"[.,]\d+0([eE].*)?$", value) for value in others)
+    if len(others) > 10 and remaining < min(decimals) - 1:
+        return True
     return is_fixed and remaining < decimals[0] and final[:1] == others[-1][:1]
 
 

@@ -48,7 +48,7 @@ def _on_24_hours(hours: np.ndarray, half: pa.ChunkedArray) -> np.ndarray:
 
 def durations(cells: Cells, *, hours_first: bool = False) -> np.ndarray:
     """Seconds from text with colons. Two fields are minutes and seconds, unless `hours_first`."""
-    text = pc.utf8_trim(as_text(cells), " \t=\"':")
+    text = pc.ascii_trim(as_text(cells), " \t=\"':")
     fields = pc.split_pattern(text, ":")
     three_each = not text.null_count and pc.all(pc.equal(pc.list_value_length(fields), 3)).as_py()
     no_days = three_each and pc.all(pc.ascii_is_decimal(pc.list_element(fields, 0))).as_py()

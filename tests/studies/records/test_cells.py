@@ -156,3 +156,10 @@ def test_last_number_cut_short_among_varying_decimals(last, rows, saved):
     lines = [f"{row},2,{3.701 - row / 1000:.4g}\n" for row in range(20)]
     text = "Time (s),Discharge current (A),Voltage (V)\n" + "".join(lines) + f"20,2,{last}"
     assert len(read(saved(text))) == rows
+
+
+def test_last_number_with_far_fewer_decimals_is_cut_off(saved):
+    lines = [f"{row},2,{3.70101 - row / 100:.5f}\n" for row in range(20)]
+    text = "Time (s),Discharge current (A),Voltage (V)\n" + "".join(lines)
+    assert len(read(saved(text + "20,2,3.5"))) == 20
+    assert len(read(saved(text + "20,2,3.5\n"))) == 21

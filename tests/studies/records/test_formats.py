@@ -339,3 +339,9 @@ def test_limits(table, saved, monkeypatch):
     monkeypatch.setattr(sources, "MAX_BYTES", 1000)
     with pytest.raises(DataError, match="more than the limit"):
         read(saved(gzip.compress(b"0,0,0\n" * 1000)))
+
+
+def test_amplitudes_of_an_impedance_step_are_not_the_measurements(truth, saved, agrees):
+    amplitude = 0.01 * (truth.step == 5)
+    columns = [truth.time_s, amplitude, amplitude, truth.voltage_v, -1000 * truth.current_a]
+    agrees(read(saved(pd.concat(columns, axis=1, keys=["time/s", "|Ewe|/V", "|I|/A", "Ecell/V", "<I>/mA"]))))
