@@ -6,5 +6,7 @@ Everything else is private, and may change.
 
 import lazy_loader
 
-__version__ = "0.1.0"
+from ecmblocks.blocks.version import VERSION
+
+__version__ = VERSION
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -24,12 +24,12 @@ from .studies.fitting.problem import fit as fit
 from .studies.records import read as read
 from .studies.simulation import simulate as simulate
 from .studies.stepper import Stepper as Stepper
-from .studies.virtual_cells import virtual_cells as virtual_cells
-from .studies.virtual_cells import virtual_records as virtual_records
 from .studies.study import run_study as run_study
 from .studies.teaching.impedance import impedance as impedance
 from .studies.teaching.impedance import plot_impedance as plot_impedance
 from .studies.teaching.shares import plot_voltage_shares as plot_voltage_shares
 from .studies.teaching.views import show as show
+from .studies.virtual_cells import virtual_cells as virtual_cells
+from .studies.virtual_cells import virtual_records as virtual_records
 
 __version__: str

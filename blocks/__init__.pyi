@@ -40,8 +40,8 @@ from .library.loops import Loop as Loop
 from .library.ocv import OCV as OCV
 from .library.rc_pair import RCPair as RCPair
 from .library.resistor import Resistor as Resistor
-from .library.self_discharge import SelfDischarge as SelfDischarge
 from .library.robust_filter import RobustFilter as RobustFilter
+from .library.self_discharge import SelfDischarge as SelfDischarge
 from .library.sensor import Sensor as Sensor
 from .library.thermal import Thermal as Thermal
 from .library.vehicle import Vehicle as Vehicle

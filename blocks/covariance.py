@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ecmblocks.blocks.calculus import Matrix
 from ecmblocks.blocks.functions import maximum, missing, where
-from ecmblocks.blocks.signals import ONE, ZERO, Operand, Signal, symbol
+from ecmblocks.blocks.signals import ONE, ZERO, Operand, Signal, signal, symbol
 
 # Stands in for a variance of zero as a divisor. Single precision can hold it.
 TINY = 1e-30
@@ -24,7 +24,7 @@ class Noise(NamedTuple):
 
 
 def dot(left: Iterable[Operand], right: Iterable[Operand]) -> Signal:
-    return sum((a * b for a, b in zip(left, right, strict=True)), ZERO)
+    return sum((signal(a) * b for a, b in zip(left, right, strict=True)), ZERO)
 
 
 def variance_of(slopes: Sequence[Signal], sources: Sequence[Noise]) -> Signal:

@@ -42,7 +42,7 @@ def built_in_models() -> list[str]:
 
 def load(model: FilePath) -> Diagram:
     """A model from a TOML file, or a built-in one by its name."""
-    return _Loader(Path()).load(model)
+    return Loader().load(model)
 
 
 def as_block(model: Block | FilePath) -> Block:
@@ -55,15 +55,23 @@ def from_toml(text: str) -> Diagram:
 
 def from_document(document: Mapping[str, Any], folder: Path = Path()) -> Diagram:
     """The diagram that TOML data describes. Files that it names are looked for in `folder`."""
-    diagram = _Loader(folder).diagram(document)
-    diagram.check()
-    return diagram
+    return Loader(folder).checked(document)
 
 
-class _Loader:
-    def __init__(self, folder: Path, opened: tuple[Path, ...] = ()) -> None:
-        self.folder, self.opened = folder, opened
-        self.loaded: dict[Path, Diagram] = {}  # a pack names the same cell many times
+class Loader:
+    """Keeps each file that it has `loaded`: a pack names one cell many times, and an input must not be overwritten."""
+
+    def __init__(
+        self, folder: Path = Path(), outer: "Loader | None" = None, file: Path | None = None
+    ) -> None:
+        self.folder = folder
+        self.loaded: dict[Path, Diagram] = outer.loaded if outer else {}
+        self.opened: tuple[Path, ...] = (*outer.opened, file) if outer and file else ()
+
+    def checked(self, document: Mapping[str, Any]) -> Diagram:
+        diagram = self.diagram(document)
+        diagram.check()
+        return diagram
 
     def load(self, model: FilePath) -> Diagram:
         path = _BUILT_IN / f"{model}.toml" if model in built_in_models() else self.folder / model
@@ -77,8 +85,7 @@ class _Loader:
             raise ModelError(f"'{model}' extends itself, or a chain of over {DEEPEST_NESTING} files.")
         if whole not in self.loaded:
             with located(model):
-                self.loaded[whole] = _Loader(path.parent, (*self.opened, whole)).diagram(read_document(path))
-                self.loaded[whole].check()
+                self.loaded[whole] = Loader(path.parent, self, whole).checked(read_document(path))
         return copy(self.loaded[whole])
 
     def diagram(self, table: Mapping[str, Any], base: Diagram | None = None) -> Diagram:

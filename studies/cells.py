@@ -41,7 +41,13 @@ class Record:
         if self.soc0 is not None:
             return self.soc0
         cell, source = model.equations(), self.frame.attrs.get("source", self.name)
-        return infer_soc(cell, model_inputs(cell, self.frame), measured_voltage(self.frame), source)
+        return infer_soc(
+            cell,
+            model_inputs(cell, self.frame),
+            measured_voltage(self.frame),
+            source,
+            self.frame["time_s"].to_numpy(),
+        )
 
     def discharged_ah(self) -> Array:
         """The integral of the measured current."""

@@ -15,7 +15,7 @@ from ecmblocks.blocks.errors import EcmError, EcmWarning, ModelError
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
 from ecmblocks.diagrams.files import FilePath, check_output, write_text
-from ecmblocks.diagrams.loading import built_in_models, from_document, load
+from ecmblocks.diagrams.loading import Loader, built_in_models
 from ecmblocks.studies.carried_blocks import CarriedBlocks, call_with_blocks, user_types
 from ecmblocks.studies.report import Report
 from ecmblocks.studies.tasks import Task, run_tasks
@@ -87,14 +87,14 @@ class Context:
 
     def model(self, source: Any) -> Diagram:
         """The model of an entry: a built-in name, a file, or a table that says what a model file would."""
+        loader = Loader(self.folder if isinstance(source, dict) else Path())
         if isinstance(source, dict):
-            if isinstance(source.get("extends"), str):
-                self.path(source["extends"])
-            model = from_document(source, self.folder)
+            model = loader.checked(source)
         elif isinstance(source, str):
-            model = load(source if source in built_in_models() else self.path(source))
+            model = loader.load(source if source in built_in_models() else self.path(source))
         else:
             raise ModelError(f"A model is a name or a file in quotes, or a table, not {str(source)[:60]!r}.")
+        self._inputs += loader.loaded
         self._user_blocks |= dict.fromkeys(user_types(model))
         return model
 

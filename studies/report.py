@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-import ecmblocks
+from ecmblocks.blocks.version import VERSION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +97,7 @@ class Report:
             f"<nav>{''.join(links)}</nav>" if len(links) > 3 else "",
             *self._top,
             *(part if isinstance(part, str) else _image(*part) for part in self._parts),
-            f"<footer>Made with ecmblocks {ecmblocks.__version__}.</footer>\n</main>\n</body>\n</html>\n",
+            f"<footer>Made with ecmblocks {VERSION}.</footer>\n</main>\n</body>\n</html>\n",
         ]
         return "\n".join(lines)
 

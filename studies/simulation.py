@@ -93,7 +93,7 @@ def simulate(
     elif {"voltage_v", "current_a"} <= set(frame) and "current" in cell.inputs and "voltage" in cell.outputs:
         shared = {name: value for name, value in (inputs or {}).items() if name in cell.inputs}
         source = table.attrs.get("source", "the data")
-        soc0 = infer_soc(cell, model_inputs(cell, frame, shared), measured_voltage(frame), source)
+        soc0 = infer_soc(cell, model_inputs(cell, frame, shared), measured_voltage(frame), source, time)
     else:
         soc0 = 1.0
     runner = simulator(equations, recorded(equations, record), timing)

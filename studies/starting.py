@@ -3,8 +3,10 @@
 import logging
 import warnings
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import DataError, EcmWarning
@@ -15,6 +17,7 @@ log = logging.getLogger(__name__)
 
 # A cell that has rested after a full charge has relaxed a little below the top of its OCV curve.
 NEARLY_FULL = 0.985
+LONG_REST = 600.0  # s
 # Fractions of the cell's voltage: 15 mV and 0.6 V at 4 V.
 _VOLTAGE_DOUBT = 0.004
 _FOREIGN_VOLTAGE = 0.15
@@ -29,9 +32,16 @@ def checked_soc(soc: float) -> float:
 
 
 def infer_soc(
-    cell: Equations, inputs: Mapping[str, Array], voltage: Array, source: str = "the data"
+    cell: Equations,
+    inputs: Mapping[str, Array],
+    voltage: Array,
+    source: str = "the data",
+    time: Array | None = None,
 ) -> float:
-    """The SOC at which the model gives the voltage at the end of the record's opening rest. It is reported."""
+    """The SOC at which the model gives the voltage at the end of the record's opening rest. It is reported.
+
+    Given the `time`, a record that starts under load is judged at the end of its first long rest, if it has one.
+    """
     current = inputs["current"]
     loaded = np.abs(current) > 0.002 * np.abs(current).max()
     opening = int(np.argmax(loaded)) if loaded.any() else len(current)
@@ -40,24 +50,29 @@ def infer_soc(
         raise DataError(
             f"The first voltage of {source} is missing, so its starting SOC is unknown. Give --soc0."
         )
-    row, runner = usable[-1], simulator(cell, ["voltage"])
-    at_rest = {name: values[row : row + 1] for name, values in inputs.items()} | {"current": np.zeros(1)}
-    as_logged = at_rest | {"current": current[row : row + 1]}
+    row, runner = int(usable[-1]), simulator(cell, ["voltage"])
+    span = np.zeros(1), {name: values[row : row + 1] for name, values in inputs.items()}
 
-    def model_voltage(soc: float, at: Mapping[str, Array] = as_logged) -> float:
-        return runner.replay(np.zeros(1), at, runner.start(at, soc)).signals["voltage"][0]
+    def model_voltage(soc: float, **held: Any) -> float:
+        """At the end of the span, from this SOC at its start."""
+        stamps, at = span
+        return runner.replay(stamps, at | held, runner.start(at | held, soc)).signals["voltage"][-1]
 
-    measured, empty, full = voltage[row], model_voltage(0), model_voltage(1)
-    if not empty - 2 * _FOREIGN_VOLTAGE * full < measured < (1 + _FOREIGN_VOLTAGE) * full:
+    empty, full = model_voltage(0), model_voltage(1)
+    if not empty - 2 * _FOREIGN_VOLTAGE * full < voltage[row] < (1 + _FOREIGN_VOLTAGE) * full:
         raise DataError(
-            f"The first voltage of {source} is {measured:.3f} V, but the model spans {empty:.2f} to {full:.2f} V. "
+            f"The first voltage of {source} is {voltage[row]:.3f} V, but the model spans {empty:.2f} to {full:.2f} V. "
             "Is it from a pack, or from another kind of cell?"
         )
-    doubt = _VOLTAGE_DOUBT * full
-    low, soc, high = (_invert(model_voltage, measured + shift) for shift in (-doubt, 0, doubt))
+    doubt, when = _VOLTAGE_DOUBT * full, ""
+    under_load = abs(model_voltage(0.5) - model_voltage(0.5, current=0)) > doubt
+    if under_load and time is not None and (rested := _end_of_first_rest(time, loaded, voltage)):
+        row, under_load, when = rested, False, f" after its first rest, at {time[rested]:g} s"
+        span = time[: row + 1], {name: values[: row + 1] for name, values in inputs.items()}
+    low, soc, high = (_invert(model_voltage, voltage[row] + shift) for shift in (-doubt, 0, doubt))
     soc = 1.0 if soc > NEARLY_FULL else round(soc, 4)
-    log.info("starting SOC of %s: %.3f, inferred from %.3f V", source, soc, measured)
-    if abs(model_voltage(soc) - model_voltage(soc, at_rest)) > doubt:
+    log.info("starting SOC of %s: %.3f, inferred from %.3f V%s", source, soc, voltage[row], when)
+    if under_load:
         warnings.warn(
             f"The starting SOC of {source}, {soc:.2f}, is a rough guess: it starts under load. Give --soc0.",
             EcmWarning,
@@ -66,11 +81,17 @@ def infer_soc(
     elif high - low > 0.15:
         warnings.warn(
             f"The starting SOC of {source} could be anywhere from {low:.2f} to {high:.2f}: the OCV is flat at "
-            f"{measured:.3f} V. Give --soc0.",
+            f"{voltage[row]:.3f} V. Give --soc0.",
             EcmWarning,
             stacklevel=3,
         )
     return soc
+
+
+def _end_of_first_rest(time: Array, loaded: NDArray[np.bool_], voltage: Array) -> int | None:
+    last_load = np.maximum.accumulate(np.where(loaded, time, time[0]))
+    ends = (time - last_load >= LONG_REST) & np.append(loaded[1:], True) & ~np.isnan(voltage)
+    return int(np.argmax(ends)) if ends.any() else None
 
 
 def _invert(voltage_at: Callable[[float], float], voltage: float) -> float:

@@ -17,8 +17,8 @@ from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, wait
 from typing import Any
 
-from ecmblocks import __version__
 from ecmblocks.blocks.errors import EcmError
+from ecmblocks.blocks.version import VERSION
 from ecmblocks.studies.task_values import encode
 
 Call = Callable[[], Any]
@@ -52,9 +52,9 @@ def _failure(reason: str) -> Report:
     return encode({"error": reason, "warnings": []})
 
 
-def _execute(call: Call, version: str = __version__) -> Report:
-    if version != __version__:
-        return _failure(f"the worker has ecmblocks {__version__}, and needs {version}")
+def _execute(call: Call, version: str = VERSION) -> Report:
+    if version != VERSION:
+        return _failure(f"the worker has ecmblocks {VERSION}, and needs {version}")
     with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
 
@@ -78,7 +78,7 @@ class _ExecutedOnLoad:
         self.call = call
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _execute, (self.call, __version__)
+        return _execute, (self.call, VERSION)
 
 
 def _pack(call: Call) -> bytes:

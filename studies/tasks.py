@@ -11,8 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ecmblocks import __version__
 from ecmblocks.blocks.errors import EcmError, EcmWarning
+from ecmblocks.blocks.version import VERSION
 from ecmblocks.diagrams.files import FilePath, check_output, replacing
 from ecmblocks.studies.task_values import Fingerprinter, decode
 from ecmblocks.studies.task_workers import Call, Reports, run_here, run_on_cluster, run_on_cores
@@ -122,7 +122,7 @@ def _entries(tasks: list[Task], cache: Path) -> dict[int, Path]:
     entries = {}
     for number, task in enumerate(tasks):
         try:
-            entries[number] = cache / f"{fingerprinter.digest(__version__, _call(task))[:32]}.zip"
+            entries[number] = cache / f"{fingerprinter.digest(VERSION, _call(task))[:32]}.zip"
         except (TypeError, EcmError) as error:
             warnings.warn(f"{task.name}: the result is not cached: {error}", EcmWarning, stacklevel=3)
     return entries

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ecmblocks.blocks.errors import EcmError, located
@@ -37,11 +38,15 @@ def add_input_option(parser: argparse.ArgumentParser) -> None:
 
 def load_model(name: str, args: argparse.Namespace) -> "Diagram":
     from ecmblocks.blocks.registry import import_blocks
-    from ecmblocks.diagrams.loading import load
+    from ecmblocks.diagrams.files import check_output
+    from ecmblocks.diagrams.loading import Loader
 
     for path in args.blocks:
         import_blocks(path)
-    model = load(name)
+    loader = Loader()
+    model = loader.load(name)
+    if args.out and Path(args.out).is_file():
+        check_output(args.out, loader.loaded)  # the files that it extends are inputs too
     with located("--set"):
         return model.with_values(assignments(args.set))
 

@@ -285,5 +285,7 @@ def _with_starting_soc(given: Given) -> Given:
         return given
     held = {name: given[name] for name in cell.inputs if isinstance(given.get(name), int | float)}
     source = data.attrs.get("source", "the data")
-    soc0 = infer_soc(cell, model_inputs(cell, data, held), measured_voltage(data), source)
+    soc0 = infer_soc(
+        cell, model_inputs(cell, data, held), measured_voltage(data), source, data["time_s"].to_numpy()
+    )
     return given | {"soc0": checked_soc(soc0)}

@@ -8,6 +8,7 @@ from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting.least_squares import dense, solve_symmetric
 from ecmblocks.studies.fitting.penalties import Penalties, Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
+from ecmblocks.studies.fitting.unknowns import Mask
 
 LIGHT = {"shape": 1e-4, "shift": 1e-2}
 MODERATE = {"shape": 0.01, "shift": 1.0, "pace": 3.0, "nearby": 0.03}
@@ -55,7 +56,7 @@ def balance(residuals: Residuals, vector: Array) -> None:
 class HeldOut:
     """The fit, linearised about a solution, and solved again without each stretch of the records in turn."""
 
-    def __init__(self, residuals: Residuals, vector: Array, moving: Array, slots: Collection[str]) -> None:
+    def __init__(self, residuals: Residuals, vector: Array, moving: Mask, slots: Collection[str]) -> None:
         self.vector, self.moving = vector, moving
         matrix, errors = residuals.jacobian(vector, slots)[:, moving], residuals(vector)
         # A stretch is the same part of every record, and so about the same SOC in tests that are alike.

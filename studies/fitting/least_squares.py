@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
-from ecmblocks.studies.fitting.unknowns import Unknowns
+from ecmblocks.studies.fitting.unknowns import Mask, Unknowns
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -44,7 +44,7 @@ def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) ->
     held = ((lower == 0) & (gradient >= 0)) | ((upper == 0) & (gradient <= 0)) | (lower == upper)
 
     def value(x: Array) -> float:
-        return x @ (hessian @ x / 2 + gradient)
+        return float(x @ (hessian @ x / 2 + gradient))
 
     for _ in range(10 * len(step) + 10):
         free, goal = ~held, step.copy()
@@ -67,7 +67,7 @@ def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) ->
     return step
 
 
-def _stepped(unknowns: Unknowns, vector: Array, moving: Array, hessian: Array, gradient: Array) -> Array:
+def _stepped(unknowns: Unknowns, vector: Array, moving: Mask, hessian: Array, gradient: Array) -> Array:
     """The minimum of the quadratic model. Stepping an OCV curve's rises makes "never falls" a plain bound."""
     lower, upper, step = unknowns.lower - vector, unknowns.upper - vector, np.zeros(len(vector))
     for curve in unknowns.ocv_curves:

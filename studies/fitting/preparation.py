@@ -66,7 +66,9 @@ def prepare(
             measured["temperature"] = frame["temperature_c"].to_numpy()
         _check_voltage(model, name, measured["voltage"])
         start = (
-            infer_soc(equations, inputs, measured["voltage"], name) if start is None else checked_soc(start)
+            infer_soc(equations, inputs, measured["voltage"], name, time)
+            if start is None
+            else checked_soc(start)
         )
         points = (every_row if counts_rows else merged)(time, inputs, capacity(model), timing)
         records.append(Record(name, frame, time, inputs, measured, start, points))

@@ -4,13 +4,13 @@ import logging
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecmblocks.blocks.errors import DataError, EcmError, EcmWarning, ModelError, suggest
 from ecmblocks.blocks.tables import Array, Table, with_slots
+from ecmblocks.blocks.version import VERSION
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
@@ -192,7 +192,7 @@ class FitProblem:
             f"{self._model.name or 'A model'}, fitted to {', '.join(r.name for r in residuals.records)}."
         )
         fitted.provenance = {
-            "ecmblocks": version("ecmblocks"),
+            "ecmblocks": VERSION,
             **how,
             "timing": self._timing,
             "slow_test": [frame.attrs["source"] for frame in self._slow],

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ecmblocks.blocks.errors import EcmWarning
-from ecmblocks.blocks.tables import Array, Table
+from ecmblocks.blocks.tables import Table
 from ecmblocks.diagrams.saving import encode
 from ecmblocks.solvers.simulator import Run
 from ecmblocks.studies.columns import rms
 from ecmblocks.studies.fitting.residuals import Record
 from ecmblocks.studies.fitting.uncertainty import Uncertainty
-from ecmblocks.studies.fitting.unknowns import Unknowns
+from ecmblocks.studies.fitting.unknowns import Mask, Unknowns
 
 _POOR_FIT = 0.02  # of the voltage
 _SOC_OVERRUN = 0.1
@@ -22,7 +22,7 @@ _SOC_OVERRUN = 0.1
 def errors(records: Sequence[Record], runs: Sequence[Run], starts: Sequence[float]) -> dict[str, Any]:
     """Errors over every row, and the conditions that the records cover."""
     entries, voltage_errors = [], []
-    seen: dict[str, list[Array]] = {"current": [], "soc": [], "temperature": []}
+    seen: dict[str, list[float]] = {"current": [], "soc": [], "temperature": []}
     for record, run, soc0 in zip(records, runs, starts, strict=True):
         error = {output: run.signals[output] - measured for output, measured in record.measured.items()}
         entry = {
@@ -38,11 +38,9 @@ def errors(records: Sequence[Record], runs: Sequence[Run], starts: Sequence[floa
         )
         for name, values in (logged | record.inputs | run.signals).items():
             if name in seen and len(values):
-                seen[name] += [np.min(values), np.max(values)]
+                seen[name] += [float(np.min(values)), float(np.max(values))]
         _warn_of_misfit(record, run, rms(error["voltage"]))
-    covered = {
-        name: [round(float(min(ends)), 4), round(float(max(ends)), 4)] for name, ends in seen.items() if ends
-    }
+    covered = {name: [round(min(ends), 4), round(max(ends), 4)] for name, ends in seen.items() if ends}
     return {"rms_error_v": rms(np.concatenate(voltage_errors)), "records": entries, "range": covered}
 
 
@@ -73,7 +71,7 @@ def trust(unknowns: Unknowns, found: Uncertainty) -> dict[str, Any]:
     }
 
 
-def _named(unknowns: Unknowns, flags: Mapping[str, Array]) -> list[str]:
+def _named(unknowns: Unknowns, flags: Mapping[str, Mask]) -> list[str]:
     names = []
     for slot, flagged in flags.items():
         value = unknowns.free[slot].value

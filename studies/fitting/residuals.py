@@ -99,8 +99,8 @@ class Residuals:
         )
         means, before = totals / np.maximum(self.counts, 1), self.targets
         self.targets = self.predict(vector) - means
-        drift, error = (np.linalg.norm(self.weights * each) for each in (self.targets - before, means))
-        return bool(drift < _DRIFT * max(float(error), 0.1))
+        drift, size = (np.linalg.norm(self.weights * each) for each in (self.targets - before, means))
+        return bool(drift < _DRIFT * max(float(size), 0.1))
 
     def predict(self, vector: Array) -> Array:
         return self._joined(self._runs(vector))

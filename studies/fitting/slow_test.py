@@ -12,10 +12,10 @@ from ecmblocks.blocks.tables import Array, Table
 from ecmblocks.solvers.simulator import intervals
 from ecmblocks.studies.columns import measured_voltage
 from ecmblocks.studies.fitting.temperatures import REFERENCE, levels, temperature_of
+from ecmblocks.studies.starting import LONG_REST
 
 # Every 1 %, and closer at the ends, where an OCV curve turns sharply.
 BREAKPOINTS = np.union1d(np.arange(101) / 100, [0.002, 0.005, 0.015, 0.985, 0.995, 0.998])
-_SHORTEST_REST = 600.0  # s
 _FEWEST_RESTS = 5
 _FASTEST_RATE = 0.2  # C
 
@@ -175,7 +175,7 @@ def _branch(record: pd.DataFrame, count: Array, first: int, last: int, follows: 
     resting = np.abs(current) < 0.05 * abs(typical)
     edges = np.flatnonzero(np.diff(resting, prepend=False, append=False))
     starts, ends = edges[::2], edges[1::2] - 1
-    long = time[ends] - time[np.maximum(starts - 1, 0)] >= _SHORTEST_REST
+    long = time[ends] - time[np.maximum(starts - 1, 0)] >= LONG_REST
     rested = ends[
         (long | (starts <= first)) & (ends >= first) & (starts <= last + 1) & ~np.isnan(voltage[ends])
     ]

@@ -1,6 +1,6 @@
 """How well the data determines each fitted number."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,15 @@ from ecmblocks.studies.fitting.guard import HeldOut
 from ecmblocks.studies.fitting.least_squares import on_one_thread, solve_symmetric
 from ecmblocks.studies.fitting.penalties import Penalty
 from ecmblocks.studies.fitting.residuals import Residuals
+from ecmblocks.studies.fitting.unknowns import Mask
 
 _UNDETERMINED = 0.5  # a standard deviation as a fraction of the value, or the penalties' share of the say
 
 
 class Uncertainty(NamedTuple):
     std: dict[str, Array]
-    on_bound: dict[str, Array]  # which of each slot's numbers
-    undetermined: dict[str, Array]
+    on_bound: dict[str, Mask]  # which of each slot's numbers
+    undetermined: dict[str, Mask]
 
 
 @on_one_thread
@@ -41,7 +42,7 @@ def uncertainty(residuals: Residuals, penalty: Penalty, vector: Array, slots: li
     single = unknowns.mask(slot for slot in slots if not isinstance(unknowns.free[slot].value, Table))
     undetermined[held_out.moving] |= single[held_out.moving] & (np.diag(inverse @ prior) > _UNDETERMINED)
 
-    def by_slot(values: Array) -> dict[str, Array]:
+    def by_slot(values: Any) -> dict[str, Any]:
         return {slot: values[unknowns.places[slot]] for slot in slots}
 
     return Uncertainty(by_slot(std), by_slot(unknowns.on_bound(vector)), by_slot(undetermined))

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ecmblocks.blocks.members import Bounds
 from ecmblocks.blocks.tables import ENERGY, Array, Table, flat
 
+Mask = NDArray[np.bool_]
 TYPICAL_ENERGY = 20_000.0  # J/mol
 
 
@@ -80,11 +82,11 @@ class Unknowns:
             vector[curve] = np.maximum.accumulate(vector[curve])
         return vector
 
-    def on_bound(self, vector: Array) -> Array:
+    def on_bound(self, vector: Array) -> Mask:
         margin = 1e-4 * self.scales(vector)
         return (vector - self.lower < margin) | (self.upper - vector < margin)
 
-    def mask(self, slots: Iterable[str]) -> Array:
+    def mask(self, slots: Iterable[str]) -> Mask:
         chosen = np.zeros(self.size, dtype=bool)
         for slot in slots:
             chosen[self.places[slot]] = True

@@ -42,6 +42,13 @@ def test_a_fit_reports_saves_and_plots(tmp_path, capsys):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_file_that_the_model_extends_is_an_input(tmp_path, capsys):
+    (tmp_path / "base.toml").write_text('extends = "ecm"')
+    (tmp_path / "variant.toml").write_text('extends = "base.toml"')
+    assert main(["fit", "variant.toml", "--data", "pulse.csv", "--out", "base.toml"]) == 1
+    assert "never overwritten" in capsys.readouterr().err
+
+
 def test_a_block_from_a_named_file(tmp_path):
     (tmp_path / "mine.py").write_text(BLOCK)
     (tmp_path / "wired.toml").write_text('extends = "ecm"\nblocks.wire.type = "Wire"')

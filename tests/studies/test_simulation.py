@@ -116,6 +116,12 @@ def test_the_starting_soc_is_inferred_from_a_rested_voltage():
         simulate(CELL, frame([0], 0.0), soc0=80)
 
 
+def test_a_record_that_starts_under_load_is_judged_at_its_first_rest():
+    time = np.arange(0, 3000, 10)
+    data = simulate(CELL, frame(time, np.where((time < 900) | (time > 2500), 3.0, 0)), soc0=0.8)
+    assert simulate(CELL.with_values({"r0.r": 0.06}), data)["soc"][0] == pytest.approx(0.8, abs=1e-3)
+
+
 def test_temperature_comes_from_the_data_or_a_constant():
     cell = CELL.with_values({"r0.r": Table([0.06, 0.02], temperature=[0, 40])})
     measured = simulate(cell, frame([0, 1, 2], 1.0, temperature_c=[0, np.nan, 40]), record=["r0.drop"])

@@ -84,7 +84,7 @@ def test_only_changed_inputs_or_a_new_version_are_redone(tmp_path, monkeypatch):
     assert reused() == [False, False]
     frames[1].loc[2500, "v"] += 1e-9
     assert reused() == [True, False]
-    monkeypatch.setattr(tasks, "__version__", "99")
+    monkeypatch.setattr(tasks, "VERSION", "99")
     assert reused() == [False, False]
 
 

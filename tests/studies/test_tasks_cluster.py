@@ -92,7 +92,7 @@ def test_an_interrupted_study_does_only_the_rest(walk, address, tmp_path):
 
 
 def test_a_worker_of_another_version_refuses(address, monkeypatch):
-    monkeypatch.setattr(task_workers, "__version__", "99")
+    monkeypatch.setattr(task_workers, "VERSION", "99")
     assert "needs 99" in run_tasks([Task("pid", os.getpid)], scheduler=address)[0].error
 
 

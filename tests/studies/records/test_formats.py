@@ -318,7 +318,7 @@ def test_matlab(truth, tmp_path, agrees):
         (b"MATLAB 7.3 MAT-file", "-v7"),
         (b"BIO-LOGIC MODULAR FILE\x1a", "Export it as text"),
         (bytes(range(256)) * 4, "binary format"),
-        (gzip.compress(b"time,current\n0,1\n" * 99)[:30], "damaged"),
+        (gzip.compress(b"time,current\n0,1\n" * 99, mtime=0)[:30], "damaged"),
         (b"Dear all,\nthe test is done.\n", "no (table|column)"),
     ],
 )

@@ -1,0 +1,3 @@
+"""The release, which results and finished tasks record."""
+
+VERSION = "0.1.0"
