@@ -25,7 +25,7 @@ _LOST, _LOST_S = 4.0, 300.0
 _MOST_MISMATCH, _MOST_SHARE = 10.0, 0.05  # that one row can add, so that no glitch is enough
 _LOST_STD = 0.3
 # For each fault: the chance that it is absent, and the error even so, as a part of the fault's size.
-_SOUND = {OFFSET: (0.25, 0.05), CAPACITY: (0.9, 0.05)}
+_SOUND = {OFFSET: (1 / 3, 0.05), CAPACITY: (0.9, 0.05)}
 
 
 class RobustFilter(Filter):
