@@ -198,6 +198,7 @@ class FitProblem:
             "slow_test": [frame.attrs["source"] for frame in self._slow],
             **({"guard": dict(found.strengths)} if self._guard else {}),
             **provenance.errors(residuals.records, residuals.replay(vector), soc0s),
+            **(provenance.charge_shift(unknowns, vector) if self._slow else {}),
             **provenance.trust(unknowns, uncertainty(residuals, found.penalty, vector, found.slots)),
         }
         for entry, (_, initial) in zip(fitted.provenance["records"], starts, strict=True):

@@ -11,6 +11,7 @@ from ecmblocks.blocks.tables import Table
 from ecmblocks.diagrams.saving import encode
 from ecmblocks.solvers.simulator import Run
 from ecmblocks.studies.columns import rms
+from ecmblocks.studies.fitting.penalties import MEASURED_ROLES
 from ecmblocks.studies.fitting.residuals import Record
 from ecmblocks.studies.fitting.uncertainty import Uncertainty
 from ecmblocks.studies.fitting.unknowns import Mask, Unknowns
@@ -56,6 +57,15 @@ def _warn_of_misfit(record: Record, run: Run, error: float) -> None:
         "Check its starting SOC and its sign, and that the slow test takes the same cell from full to empty."
     )
     warnings.warn(f"{problem} {advice}", EcmWarning, stacklevel=5)
+
+
+def charge_shift(unknowns: Unknowns, vector: Array) -> dict[str, float]:
+    """How far the fit has moved a long charge's voltage, OCV + M, from the slow test's: the median over SOC."""
+    moved = unknowns.values(vector - unknowns.first)
+    parts = [moved[slot] for slot, free in unknowns.free.items() if free.role in MEASURED_ROLES]
+    if len(parts) != 2 or parts[0].shape != parts[1].shape:
+        return {}
+    return {"charge_shift_v": round(float(np.median(parts[0] + parts[1])), 4)}
 
 
 def trust(unknowns: Unknowns, found: Uncertainty) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from ecmblocks.blocks.tables import ENERGY, Table, flat, slots
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.loading import decode_tables
 
+_NOTABLE_SHIFT = 0.01  # V
+
 
 def summary(model: Diagram) -> str:
     """The solver and its status, the errors, and each fitted parameter with its uncertainty."""
@@ -31,6 +33,11 @@ def summary(model: Diagram) -> str:
     for key, label in (("on_bound", "on a bound"), ("undetermined", "not determined by the data")):
         if fit[key]:
             lines.append(f"{label}: {'; '.join(fit[key])}")
+    if abs(shift := fit.get("charge_shift_v", 0)) > _NOTABLE_SHIFT:
+        lines.append(
+            f"on a long charge the model lies {1e3 * abs(shift):.0f} mV {'above' if shift > 0 else 'below'} the slow "
+            "test: if charging matters, add a charge to --data, or use --no-guard"
+        )
     return "\n".join(lines)
 
 

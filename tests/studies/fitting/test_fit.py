@@ -19,6 +19,7 @@ from ecmblocks import (
 from ecmblocks.blocks import Block, Input, Parameter, State, asinh, output, relax
 from ecmblocks.studies.fitting import search
 from ecmblocks.studies.fitting.nlp import Nlp
+from ecmblocks.studies.fitting.summary import summary
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is no slow test")
 
@@ -49,6 +50,15 @@ def test_the_default_fit_recovers_a_cell_from_its_slow_test_and_pulses(truth, me
     for name in DYNAMIC:
         assert middle(fitted[name]) == pytest.approx(truth[name], rel=0.05), name
     assert (np.diff(fitted["ocv.voltage"].values) >= 0).all()
+
+
+def test_a_fit_that_leaves_the_slow_charge_says_so(truth, measure, pulses):
+    """The slow loop is 30 mV wider than the pulses' loops, all on the side of the charge."""
+    slow = measure(truth, [(0, 60), (0.15, 72_000), (0, 3600), (-0.15, 72_000)], dt=60)
+    slow["voltage_v"] += 0.03 * (slow["current_a"] < 0)
+    fitted = fit("ecmh", measure(truth, pulses), ocv=slow, soc0=1)
+    assert fitted.provenance["charge_shift_v"] == pytest.approx(-0.03, abs=0.004)
+    assert "mV below the slow test" in summary(fitted)
 
 
 def test_ipopt_alone_gets_there_from_the_linear_fit_and_agrees_with_the_simulator(truth, measure, pulses):
