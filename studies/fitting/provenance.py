@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecmblocks.blocks.errors import EcmWarning
-from ecmblocks.blocks.tables import Table
+from ecmblocks.blocks.tables import Array, Table
 from ecmblocks.diagrams.saving import encode
 from ecmblocks.solvers.simulator import Run
 from ecmblocks.studies.columns import rms
