@@ -12,6 +12,7 @@ from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import DataError, EcmError, EcmWarning, suggest
 from ecmblocks.blocks.library.drives import PowerDrive
 from ecmblocks.blocks.tables import Array
+from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.simulator import Run, simulator
@@ -84,9 +85,11 @@ def simulate(
         )
     cell = model.equations()
     equations = driven(model, PowerDrive) if drive == "power" else cell
-    table = data if isinstance(data, pd.DataFrame) else read(data)
+    is_cell = bool({"current", "power"} & set(cell.inputs))
+    labelled = isinstance(data, pd.DataFrame) and not _counts_rows(data.index)
+    table = data if isinstance(data, pd.DataFrame) and not (labelled and is_cell) else read(data)
     # The columns are taken once: indexing a frame costs more than a short run.
-    frame = arrays(table) if {"current", "power"} & set(cell.inputs) else _timed(table)
+    frame = arrays(table) if is_cell else _timed(table)
     time, given = np.asarray(frame["time_s"], dtype=float), model_inputs(equations, frame, inputs)
     if soc0 is not None:
         soc0 = checked_soc(soc0)
@@ -102,7 +105,13 @@ def simulate(
     warn_of_alarms(equations, run, time)
     logged = {"temperature": np.asarray(frame["temperature_c"])} if "temperature_c" in frame else {}
     warn_outside_fit(model, logged | signals)
-    return as_frame(time.copy(), signals)
+    result = as_frame(time.copy(), signals)
+    # pandas pairs rows by their labels, so the result of a slice must keep the slice's.
+    return result.set_axis(table.index) if labelled else result
+
+
+def _counts_rows(index: pd.Index) -> bool:
+    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
 
 
 def driven(model: Block, drive: type[Block]) -> Equations:
@@ -138,9 +147,9 @@ def warn_of_alarms(equations: Equations, run: Run, time: Array) -> None:
 
 def warn_outside_fit(model: Block, signals: Mapping[str, Array]) -> None:
     """Warn if a run goes far beyond the currents, SOC or temperatures that the model was fitted on."""
-    fitted: Any = getattr(model, "provenance", {}).get("range", {})
+    fitted = _fitted_range(model)
     for name, unit, margin in (("current", " A", None), ("soc", "", 0.1), ("temperature", " degC", 10.0)):
-        match fitted.get(name) if isinstance(fitted, dict) and name in signals else None:
+        match fitted.get(name) if name in signals else None:
             case [int() | float() as low, int() | float() as high]:
                 margin = margin or 0.5 * max(abs(low), abs(high))
                 least, most = np.fmin.reduce(signals[name]), np.fmax.reduce(signals[name])
@@ -151,6 +160,16 @@ def warn_outside_fit(model: Block, signals: Mapping[str, Array]) -> None:
                         EcmWarning,
                         stacklevel=3,
                     )
+
+
+def _fitted_range(model: Block) -> dict[str, Any]:
+    """The model's own, or else that of the first fitted cell in it, which need not carry the model's current."""
+    if not isinstance(model, Diagram):
+        return {}
+    if isinstance(own := model.provenance.get("range"), dict):
+        return own
+    found: dict[str, Any] = next(filter(None, map(_fitted_range, model.declared().blocks.values())), {})
+    return {name: ends for name, ends in found.items() if name != "current"}
 
 
 def _timed(frame: pd.DataFrame) -> pd.DataFrame:

@@ -95,7 +95,7 @@ def estimate(
         {"temperature": frame["temperature_c"].to_numpy()} if "temperature_c" in frame else {}
     )
     warn_outside_fit(models[0], temperature | signals)
-    return as_frame(time.copy(), signals)
+    return as_frame(time.copy(), signals).set_axis(frame.index)
 
 
 def _check_voltage(cell: Equations, inputs: Mapping[str, float], voltage: float, source: str) -> None:

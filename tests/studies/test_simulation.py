@@ -5,7 +5,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from ecmblocks import DataError, EcmWarning, ModelError, SimulationError, Stepper, Table, load, simulate
+from ecmblocks import (
+    DataError,
+    EcmWarning,
+    ModelError,
+    SimulationError,
+    Stepper,
+    Table,
+    estimate,
+    in_series,
+    load,
+    simulate,
+)
 from ecmblocks.blocks import Function, Hysteresis, RCPair
 
 CELL = load("ecmh").with_values({"ocv.voltage": Table([3, 4], soc=[0, 1])})
@@ -140,3 +151,17 @@ def test_a_run_far_outside_the_fitted_range_warns():
         simulate(cell, frame([0, 1], 10.0))
     with pytest.warns(EcmWarning, match="temperature runs from 0"):
         simulate(cell, frame([0, 1], 1.0, temperature_c=0.0))
+
+
+@pytest.mark.parametrize("run", [simulate, estimate])
+def test_the_result_of_a_slice_lines_up_with_it(run):
+    whole = simulate(CELL, frame(np.arange(20), np.repeat([0, 0, 3, 0], 5)), soc0=0.5)
+    part = whole[whole["time_s"] >= 5]
+    error = run(CELL, part, soc0=0.5)["voltage_v"] - part["voltage_v"]
+    assert error.tolist() == pytest.approx([0] * 15, abs=2e-3)
+
+
+def test_a_pack_warns_outside_the_fit_of_its_cells():
+    pack = in_series([in_series([load("lg-hg2")])] * 2)
+    with pytest.warns(EcmWarning, match="temperature runs from -10 to -10 degC, far outside"):
+        simulate(pack, frame([0, 1], 1.0, temperature_c=-10.0))
