@@ -96,15 +96,17 @@ def shaped(
 
 
 def _over_soc(name: str, value: float | Table, breakpoints: Breakpoints) -> float | Table:
-    if isinstance(breakpoints, int) and not 1 <= breakpoints <= MOST_UNKNOWNS:
-        raise ModelError(f"'{name}' cannot have {breakpoints} breakpoints. Give from 1 to {MOST_UNKNOWNS}.")
+    grid = np.asarray(breakpoints)
+    if grid.ndim == 0:
+        if grid.item() not in range(1, MOST_UNKNOWNS + 1):
+            raise ModelError(
+                f"'{name}' cannot have {breakpoints!r} breakpoints. Give from 1 to {MOST_UNKNOWNS}, or a list of SOCs."
+            )
+        grid = np.linspace(0, 1, int(grid)).round(12)
     if isinstance(value, Table) and list(value.axes) != ["soc"]:
         raise ModelError(
             f"'{name}' is a table over {', '.join(value.axes)}. Set its breakpoints in the model."
         )
-    grid = (
-        np.linspace(0, 1, breakpoints).round(12) if isinstance(breakpoints, int) else np.asarray(breakpoints)
-    )
     if grid.size == 1:
         return float(value.values.mean()) if isinstance(value, Table) else value
     return Table(value(soc=grid) if isinstance(value, Table) else np.full(grid.shape, value), soc=grid)

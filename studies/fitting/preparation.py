@@ -1,8 +1,7 @@
 """Records made ready for a fit, and refused if they cannot support one."""
 
-import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,10 +23,11 @@ _REST = 1e-3  # C
 
 def read_all(sources: Any, what: str) -> list[pd.DataFrame]:
     """One frame for each source, each with a name. A list within the list is the parts of one test."""
+    if sources is None:
+        return []
+    several = isinstance(sources, Iterable) and not isinstance(sources, str | pd.DataFrame | Mapping)
     frames = []
-    for k, source in enumerate(
-        [sources] if isinstance(sources, str | os.PathLike | pd.DataFrame) else sources
-    ):
+    for k, source in enumerate(sources if several else [sources]):
         frame = read(source).copy(deep=False)
         frame.attrs["source"] = str(frame.attrs.get("source", f"{what} {k + 1}"))
         if not {"current_a", "voltage_v"} <= set(frame) or frame["voltage_v"].isna().all():
@@ -50,7 +50,7 @@ def prepare(
     constants: Mapping[str, float] | None,
     timing: str,
 ) -> list[Record]:
-    starts: list[Any] = list(soc0) if isinstance(soc0, Sequence) else [soc0]
+    starts: list[Any] = list(soc0) if isinstance(soc0, Iterable) and not isinstance(soc0, str) else [soc0]
     if len(starts) not in (1, len(frames)):
         raise DataError(
             f"There are {len(starts)} starting SOCs for {len(frames)} records. Give one, or one for each."

@@ -198,3 +198,11 @@ def test_the_measured_cell_is_predicted_on_drive_cycles(lab_data):
     cycles = [read(folder / f"{name}.csv") for name in ("us06", "udds", "la92")]
     errors = [simulate(fitted, cycle, soc0=1)["voltage_v"] - cycle["voltage_v"] for cycle in cycles]
     assert np.mean([np.sqrt(np.mean(error**2)) for error in errors]) < 0.0145
+
+
+def test_arguments_may_come_from_numpy_or_be_none(truth, measure):
+    columns = measure(truth, PULSE).to_dict("list")
+    fitted = fit("rint", columns, ocv=None, soc0=np.ones(1), breakpoints=np.int64(5), method="linear")
+    assert fitted["r0.r"].axes["soc"].tolist() == [0, 0.25, 0.5, 0.75, 1]
+    with pytest.raises(ModelError, match=r"cannot have 2\.5 breakpoints"):
+        fit("rint", columns, breakpoints=2.5)
