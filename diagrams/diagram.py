@@ -30,6 +30,10 @@ class Diagram(Block):
 
     def __init__(self, name: str = "", *, inputs: Mapping[str, str | None] | None = None) -> None:
         super().__init__()
+        if not isinstance(name, str):
+            raise ModelError(
+                f"A diagram's name is text, not {name!r}. Each block needs a name: Series(r0=...)."
+            )
         self.name = name
         self.description = ""
         self.provenance: dict[str, Any] = {}  # where the numbers came from: the [fit] table of a model file
@@ -145,6 +149,7 @@ class Diagram(Block):
     def _place(self, name: str, block: Block) -> None:
         if not isinstance(block, Block):
             hint = f" Call it: {block.__name__}(...)." if isinstance(block, type) else ""
+            hint = f" For a model, give load({block!r})." if isinstance(block, str) else hint
             raise ModelError(f"'{name}' must be a block, not {block!r}.{hint}")
         count, depth = _extent(block)
         if count + len(self._declared_wiring.blocks) > MOST_BLOCKS or depth >= DEEPEST_NESTING:

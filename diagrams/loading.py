@@ -1,5 +1,6 @@
 """From a model file to a diagram. Nothing in the file is ever run."""
 
+import os
 from collections.abc import Mapping
 from copy import copy
 from pathlib import Path
@@ -42,6 +43,8 @@ def built_in_models() -> list[str]:
 
 def load(model: FilePath) -> Diagram:
     """A model from a TOML file, or a built-in one by its name."""
+    if not isinstance(model, str | os.PathLike):
+        raise ModelError(f"Give a model file or the name of a built-in model, not {type(model).__name__}.")
     return Loader().load(model)
 
 

@@ -135,3 +135,16 @@ def test_nesting_is_limited():
         for _ in range(30):
             inner, held = Diagram(), inner
             inner.add("a", held)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: Series(Resistor()), "Each block needs a name"),
+        (lambda: diagram(cell="ecmh"), r"give load\('ecmh'\)"),
+        (lambda: simulate(DATA, "ecmh"), "built-in model, not DataFrame"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind(mistake, message):
+    with pytest.raises(ModelError, match=message):
+        mistake()
