@@ -173,7 +173,8 @@ class _Running:
         self.marks.append((channel.rows, self._plan.numbers[step], self._cycle))
         if stop is not None and stop.alarm is not None:
             text = alarm_text(channel.cell.equations(), stop.alarm, channel.time)
-            _warn(f"{text}, which ended the protocol during '{step.text}'.")
+            advice = " To go on, add 'or until 100% SOC' or 'or until 0% SOC' to it." if "SOC" in text else ""
+            _warn(f"{text}, which ended the protocol during '{step.text}'.{advice}")
             return -1
         return stop.limit if stop is not None and stop.limit is not None and stop.limit < len(outer) else None
 

@@ -145,3 +145,10 @@ def test_the_papers_tests_finish_on_a_cell_that_never_reaches_their_voltages(nam
     run = simulate(LINEAR, protocol=["reset", name], soc0=0.5, period=60)
     assert (run["soc"].max(), run["soc"].min()) == pytest.approx((1, 0), abs=1e-8)
     assert run["soc"].iloc[-1] == pytest.approx(1 if name == "gitt-ocv" else 0, abs=1e-8)
+
+
+def test_the_warning_of_a_full_cell_says_how_to_go_on():
+    with pytest.warns(EcmWarning, match="add 'or until 100% SOC'"):
+        simulate(LINEAR, protocol="Charge at 1C until 4.2 V; Rest for 1 min", soc0=0.9)
+    run = simulate(LINEAR, protocol="Charge at 1C until 4.2 V or until 100% SOC; Rest for 1 min", soc0=0.9)
+    assert run["time_s"].iloc[-1] == pytest.approx(420)
