@@ -9,7 +9,7 @@ import numpy as np
 
 from ecmblocks.blocks.errors import ModelError, suggest
 from ecmblocks.blocks.members import Setting
-from ecmblocks.blocks.tables import ENERGY, Arrhenius, Table, Value, slots
+from ecmblocks.blocks.tables import ENERGY, Arrhenius, Table, Value, flat, slots, with_slots
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.solvers.dependence import linear_slots
 from ecmblocks.solvers.simulator import simulator
@@ -24,6 +24,9 @@ MOST_UNKNOWNS = 3000
 _NARROWEST_SOC_RANGE = 0.1
 _FIRST_ENERGY = {"ohm": TYPICAL_ENERGY, "s": 0.0}  # J/mol
 _ENERGY_BOUNDS = (-60_000.0, 120_000.0)
+# The cell that the library's resistances and their bounds were written for, and how far a size may differ from it.
+_GENERIC_AH, _GENERIC_OHM, _GENERIC_BOUNDS = 3.0, 0.01, (0, 1)
+_SIMILAR_SIZE = 2.5
 
 
 def matching(patterns: str | Collection[str], known: Collection[str]) -> list[str]:
@@ -55,6 +58,28 @@ def free_names(model: Diagram, free: Collection[str] | None, also_roles: Collect
     return matching([name for name in free if name not in states], parameters) + [
         n for n in free if n in states
     ]
+
+
+def sized(model: Diagram, names: Collection[str], capacity: float, bounded: Collection[str]) -> Diagram:
+    """With first resistances that suit a cell of this many Ah, and room to search unless the user `bounded` it.
+
+    Resistance goes as one over capacity: a coin cell's lies past the usual bound, and a first value far above a
+    large cell's would weaken the smoothing.
+    """
+    factor = _GENERIC_AH / capacity
+    if 1 / _SIMILAR_SIZE < factor < _SIMILAR_SIZE:
+        return model
+    settings = {}
+    for name, parameter in model.parameters().items():
+        if name in names and parameter.unit == "ohm" and parameter.bounds == _GENERIC_BOUNDS:
+            first = flat(next(slots(name, parameter.value))[1])
+            # A value that is already nearer to this size's than to the generic cell's is the user's own.
+            generic = (first.mean() < _GENERIC_OHM * np.sqrt(factor)) == (factor > 1)
+            settings[name] = Setting(
+                with_slots(name, parameter.value, {name: first * factor}) if generic else None,
+                bounds=(0, float(f"{factor:.1g}")) if factor > 1 and name not in bounded else None,
+            )
+    return model.with_values(settings)
 
 
 def shaped(

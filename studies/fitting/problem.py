@@ -110,9 +110,10 @@ class FitProblem:
         names = choices.free_names(cell, free, MEASURED_ROLES if guard and test else ())
         names = [name for name in names if name not in choices.matching(fixed, cell.parameters())]
         temperatures = [] if "temperature" in (inputs or {}) else levels(map(temperature_of, frames))
-        cell = choices.shaped(
-            cell, names, breakpoints, _soc_range(frames, preparation.capacity(cell), timing), temperatures
-        )
+        capacity = preparation.capacity(cell)
+        if preparation.with_role(cell, "capacity"):
+            cell = choices.sized(cell, names, capacity, choices.matching(bounds or (), cell.parameters()))
+        cell = choices.shaped(cell, names, breakpoints, _soc_range(frames, capacity, timing), temperatures)
         records = preparation.prepare(cell, frames, soc0, inputs, timing)
 
         def residuals(cell: Diagram) -> Residuals:

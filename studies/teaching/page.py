@@ -127,7 +127,9 @@ def _travel(parameter: Parameter, values: Array) -> dict[str, Any]:
     reach = _OCV_REACH if parameter.role == "ocv" else _REACH
     least, most = 1 / reach, float(reach)
     if values.min() > 0:
-        least, most = max(least, min(1, low / values.min())), min(most, max(1, high / values.max()))
+        least = max(least, min(1, low / values.min()))
+        if values.max() <= high:  # a coin cell's resistance is past its type's bound already
+            most = min(most, high / values.max())
     if least == most:  # a table that touches both of its bounds
         least, most = 1 / reach, reach
     return {"scales": True, "unit": unit, "low": math.log10(least), "high": math.log10(most), "value": 0}

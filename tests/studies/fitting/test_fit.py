@@ -206,3 +206,18 @@ def test_arguments_may_come_from_numpy_or_be_none(truth, measure):
     assert fitted["r0.r"].axes["soc"].tolist() == [0, 0.25, 0.5, 0.75, 1]
     with pytest.raises(ModelError, match=r"cannot have 2\.5 breakpoints"):
         fit("rint", columns, breakpoints=2.5)
+
+
+@pytest.mark.parametrize("size", [0.001, 40])
+def test_a_cell_of_another_size_gets_the_same_fit(truth, measure, pulses, size):
+    data = measure(truth, pulses)  # one pair cannot follow it, so the smoothing matters
+    model = load("ecm")
+    model.remove("rc2")
+    usual = fit(model, data, method="linear")
+    other = fit(
+        model.with_values({"counter.capacity": 3 * size}),
+        data.assign(current_a=size * data["current_a"]),
+        method="linear",
+    )
+    for name in ("r0.r", "rc1.r"):
+        assert size * other[name].values == pytest.approx(usual[name].values, abs=1e-5), name
