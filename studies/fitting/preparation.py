@@ -14,6 +14,7 @@ from ecmblocks.solvers.simulator import intervals
 from ecmblocks.studies.columns import measured_voltage, model_inputs
 from ecmblocks.studies.fitting.points import every_row, merged
 from ecmblocks.studies.fitting.residuals import Record
+from ecmblocks.studies.fitting.temperatures import REFERENCE, levels, temperature_of
 from ecmblocks.studies.records import read
 from ecmblocks.studies.starting import checked_soc, infer_soc
 
@@ -34,6 +35,20 @@ def read_all(sources: Any, what: str) -> list[pd.DataFrame]:
             raise DataError(f"{frame.attrs['source']} needs both current and voltage to be fitted.")
         frames.append(frame)
     return frames
+
+
+def temperatures(frames: Sequence[pd.DataFrame]) -> list[float]:
+    """Those at which the records were taken."""
+    each = [temperature_of(frame) for frame in frames]
+    found = levels(each)
+    if None in each and len(levels([*found, REFERENCE])) > len(found) == 1:
+        warnings.warn(
+            f"{frames[each.index(None)].attrs['source']} has no temperature, so it is fitted as if taken at "
+            f"{found[0]:g} degC like the rest. If it was not, give it a column temperature_c.",
+            EcmWarning,
+            stacklevel=4,
+        )
+    return found
 
 
 def with_role(model: Diagram, role: str) -> dict[str, Array]:
@@ -65,13 +80,13 @@ def prepare(
         if "temperature" in equations.outputs and "temperature_c" in frame:
             measured["temperature"] = frame["temperature_c"].to_numpy()
         _check_voltage(model, name, measured["voltage"])
-        start = (
+        soc = (
             infer_soc(equations, inputs, measured["voltage"], name, time)
             if start is None
             else checked_soc(start)
         )
         points = (every_row if counts_rows else merged)(time, inputs, capacity(model), timing)
-        records.append(Record(name, frame, time, inputs, measured, start, points))
+        records.append(Record(name, frame, time, inputs, measured, soc, points, inferred=start is None))
     _check_excitation(records, capacity(model), timing)
     if (count := sum(len(record.points.dt) for record in records)) > MOST_POINTS:
         raise DataError(

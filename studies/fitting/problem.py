@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,6 @@ from ecmblocks.studies.fitting import choices, equilibrium, preparation, provena
 from ecmblocks.studies.fitting.penalties import MEASURED_ROLES
 from ecmblocks.studies.fitting.residuals import Residuals
 from ecmblocks.studies.fitting.slow_test import slow_test
-from ecmblocks.studies.fitting.temperatures import levels, temperature_of
 from ecmblocks.studies.fitting.uncertainty import uncertainty
 from ecmblocks.studies.fitting.unknowns import Unknowns
 from ecmblocks.studies.simulation import Data
@@ -109,7 +109,7 @@ class FitProblem:
             )
         names = choices.free_names(cell, free, MEASURED_ROLES if guard and test else ())
         names = [name for name in names if name not in choices.matching(fixed, cell.parameters())]
-        temperatures = [] if "temperature" in (inputs or {}) else levels(map(temperature_of, frames))
+        temperatures = [] if "temperature" in (inputs or {}) else preparation.temperatures(frames)
         capacity = preparation.capacity(cell)
         if preparation.with_role(cell, "capacity"):
             cell = choices.sized(cell, names, capacity, choices.matching(bounds or (), cell.parameters()))
@@ -124,6 +124,12 @@ class FitProblem:
         if test and all(test.currents):
             rough = self._with_numbers(search.rough_fit(self._residuals))
             self._model = cell.with_values(equilibrium.without_resistive_drop(rough, test, records[0].inputs))
+            self._residuals = residuals(self._model)
+        guessed = [k for k, record in enumerate(records) if record.inferred and record.soc0 < 1]
+        if guessed and guard and free is None and test:
+            for k, start in search.starting_socs(self._residuals, guessed).items():
+                log.info("starting SOC of %s: %.3f, refined on the whole record", records[k].name, start)
+                records[k] = replace(records[k], soc0=start)
             self._residuals = residuals(self._model)
         log.info(
             "fitting %d numbers to %s rows, merged into %s time points",

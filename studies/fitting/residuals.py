@@ -31,6 +31,7 @@ class Record:
     measured: dict[str, Array]  # by output; NaN where there is nothing to fit
     soc0: float
     points: Points
+    inferred: bool = False  # whether soc0 is from a voltage, and not given
 
 
 def start_slot(state: str, record: int) -> str:

@@ -10,7 +10,8 @@ from ecmblocks.blocks.tables import Array
 from ecmblocks.studies.fitting import guard
 from ecmblocks.studies.fitting.least_squares import cost, descend, on_one_thread
 from ecmblocks.studies.fitting.penalties import MEASURED_ROLES, Penalties, Penalty
-from ecmblocks.studies.fitting.residuals import Residuals
+from ecmblocks.studies.fitting.residuals import SOC0, Residuals, start_slot
+from ecmblocks.studies.fitting.unknowns import Free, Unknowns
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,24 @@ def rough_fit(residuals: Residuals) -> Array:
     residuals.aim(vector)
     penalty = Penalties(residuals, vector).at(guard.LIGHT, guard.model_error(residuals, vector), vector)
     return descend(residuals, penalty, vector, slots, steps=1)
+
+
+@on_one_thread
+def starting_socs(residuals: Residuals, guessed: Sequence[int]) -> dict[int, float]:
+    """For each of these records, the starting SOC at which the whole record fits best.
+
+    One rested voltage leaves it a percent or two out, by hysteresis, and a fit would bend the OCV's knee to suit.
+    """
+    free = {slot: each for slot, each in residuals.unknowns.free.items() if each.role is None}
+    free |= {start_slot(SOC0, k): Free(residuals.records[k].soc0, (0, 1), "1", "start") for k in guessed}
+    residuals = Residuals(residuals.equations, residuals.records, Unknowns(free), residuals.timing)
+    penalties = Penalties(residuals, vector := rough_fit(residuals))
+    for _ in range(2):
+        residuals.aim(vector)
+        penalty = penalties.at(guard.MODERATE, guard.model_error(residuals, vector), vector)
+        vector = descend(residuals, penalty, vector, list(free), steps=10)
+    values = residuals.unknowns.values(vector)
+    return {k: round(float(values[start_slot(SOC0, k)][0]), 4) for k in guessed}
 
 
 @on_one_thread

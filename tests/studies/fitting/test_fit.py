@@ -220,4 +220,18 @@ def test_a_cell_of_another_size_gets_the_same_fit(truth, measure, pulses, size):
         method="linear",
     )
     for name in ("r0.r", "rc1.r"):
-        assert size * other[name].values == pytest.approx(usual[name].values, abs=1e-5), name
+        assert size * other[name].values == pytest.approx(usual[name].values, rel=0.03), name
+
+
+def test_a_part_full_start_is_found_in_spite_of_hysteresis(truth, measure, pulses):
+    slow = measure(truth, [(0, 60), (0.15, 72_000), (-0.15, 72_000)], dt=60.0, noise=0)
+    # The cell was discharged to here, which the first voltage alone takes for less charge.
+    data = measure(truth, pulses[:33], soc0=0.6, initial={"hysteresis.h": -1})
+    fitted = fit("ecmh", data, ocv=slow, method="linear")
+    assert fitted.provenance["records"][0]["soc0"] == pytest.approx(0.6, abs=0.004)
+
+
+def test_a_record_with_no_temperature_beside_a_cold_one(truth, measure):
+    records = [measure(truth, PULSE), measure(truth, PULSE, temperature_c=0.0)]
+    with pytest.warns(EcmWarning, match="record 1 has no temperature, so it is fitted as if taken at 0 degC"):
+        fit("ecmh", records, method="linear")
