@@ -10,7 +10,7 @@ from ecmblocks.blocks.calculus import Matrix, frozen, jacobian, solve_linear
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.functions import missing, where
 from ecmblocks.blocks.iteration import iterate
-from ecmblocks.blocks.signals import NAN, ONE, ZERO, Signal, node, substitution, symbol, symbols, walk
+from ecmblocks.blocks.signals import NAN, ZERO, Signal, node, substitution, symbol, symbols, walk
 
 TOLERANCE = 1e-9
 _MOST_PASSES = 200
@@ -120,6 +120,11 @@ def _coupled_groups(residuals: Mapping[str, Signal]) -> list[dict[str, Signal]]:
     ]
 
 
+def _nan_if_infinite(slope: Signal) -> Signal:
+    """Zero otherwise. An infinite slope, as sqrt has at 0, gives a step of zero that would pass for convergence."""
+    return slope - slope
+
+
 def _negligible(step: Signal, value: Signal) -> Signal:
     return abs(step) <= TOLERANCE * (1 + abs(value))
 
@@ -134,7 +139,7 @@ def _bracketed(system: _System, guess: list[Signal]) -> list[Signal]:
         value, below, above, least, setbacks, reach, _ = carried
         [error], [[slope]] = system.at([value])
         below, above = where(error < 0, value, below), where(error > 0, value, above)
-        step = where(abs(error) <= 0, 0, error / slope)
+        step = where(abs(error) <= 0, 0, error / slope + _nan_if_infinite(slope))
         converged = _negligible(step, value)
         inside = (value - step - below) * (value - step - above) < 0
         bracketed, lower = ~missing(below + above), abs(error) < least
@@ -164,7 +169,8 @@ def _damped(system: _System, guesses: list[Signal]) -> list[Signal]:
         errors, slopes = system.at(values)
         steps = solve_linear(slopes, errors)
         norm = sum((error * error for error in errors), ZERO)
-        done = ONE
+        steep = missing(_nan_if_infinite(sum((slope for row in slopes for slope in row), ZERO)))
+        done = ~steep | (norm <= 0)
         for step, value in zip(steps, values, strict=True):
             done &= _negligible(step, value)
         accept = done | (norm < best_norm)

@@ -6,7 +6,10 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 from ecmblocks import Diagram, ModelError, SimulationError, simulate
-from ecmblocks.blocks import Balance, Function, Loop
+from ecmblocks.blocks import Balance, Function, Loop, sqrt
+from ecmblocks.blocks.newton import solve
+from ecmblocks.blocks.signals import ZERO, symbol
+from ecmblocks.solvers.machine_code import Scan
 
 
 def fixed_point(formula, **loop):
@@ -70,3 +73,13 @@ def test_each_unknown_may_be_set_by_the_others_balance():
 def test_an_unknown_that_nothing_depends_on_is_refused():
     with pytest.raises(ModelError, match=r"Nothing determines 'y\."):
         run(balanced(x="x", y="2 * x"), [1.0])
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_an_infinite_slope_at_the_guess_is_not_taken_for_a_root(coupled):
+    x, y = symbol("x"), symbol("y")
+    residuals = {"x": sqrt(x) + y - 3, "y": y - x / 4} if coupled else {"x": sqrt(x) - 2}
+    root = solve(residuals, dict.fromkeys(residuals, ZERO))["x"]
+    [found] = Scan((), {}, [root], {}).once([], np.zeros(0))
+    # Several unknowns have no wider search, so there it is a failure, which a run reports.
+    assert np.isnan(found) if coupled else found == pytest.approx(4)
