@@ -48,6 +48,14 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 _NUMPY_NAMES = {"arcsinh": "asinh", "absolute": "abs", "fabs": "abs"}
 
 
+class _Identity(int):
+    """What == and != give for signals: a truth value that no equation accepts."""
+
+
+_DIFFERENT = _Identity(False)
+_NO_EQUALITY = "A signal cannot be compared with == or !=. Write abs(a - b) <= tolerance."
+
+
 class Signal:
     """A value that is known only while the model runs. Use it as you would a number.
 
@@ -121,10 +129,13 @@ class Signal:
         return apply("subtract", 1, self)
 
     def __eq__(self, other: object) -> bool:
-        # Signals are dictionary keys, so == is identity. Against a number it would be silently false.
+        # Signals are dictionary keys, so == is identity. In an equation it would be silently false.
         if type(other) in (int, float):
-            raise ModelError("A signal cannot be compared with == or !=. Write abs(a - b) <= tolerance.")
-        return self is other
+            raise ModelError(_NO_EQUALITY)
+        return self is other or _DIFFERENT  # type: ignore[return-value]
+
+    def __ne__(self, other: object) -> bool:
+        return _Identity(not self.__eq__(other))  # type: ignore[return-value]
 
     __hash__ = object.__hash__
 
@@ -177,6 +188,8 @@ def signal(value: Operand) -> Signal:
     """A number as a constant signal; a signal as it is."""
     if isinstance(value, Signal):
         return value
+    if type(value) is _Identity:
+        raise ModelError(_NO_EQUALITY)
     if not isinstance(value, int | float | numbers.Real):
         raise ModelError(f"An equation must give a number or a signal, not {value!r}.")
     number = float(value) + 0.0  # adding zero turns -0.0 into 0.0

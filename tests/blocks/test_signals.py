@@ -102,3 +102,10 @@ def test_python_that_needs_a_value_is_refused(use):
 def test_a_formula_is_only_arithmetic(text):
     with pytest.raises(ModelError):
         parse_formula(text)
+
+
+def test_equality_of_signals_is_refused_in_an_equation_and_is_identity_elsewhere():
+    for condition in (X == Y, X != Y, X == np.float64(0)):  # noqa: SIM300
+        with pytest.raises(ModelError, match="cannot be compared"):
+            functions.where(condition, X, Y)
+    assert (X, Y) == (X, Y) != (Y, X) and X not in [Y] and X != Y and not (X == Y)  # noqa: SIM201
