@@ -58,6 +58,7 @@ class Diagram(Block):
         """Remove a block and its wires."""
         self._declared_wiring.block(name)
         del self._edit().blocks[name]
+        self._note_changes(name)
         self._declared_wiring.keep_wires_of(self._expanded())
 
     def input(self, name: str, unit: str | None = None) -> None:
@@ -121,10 +122,10 @@ class Diagram(Block):
         for name, own in by_block.items():
             with located(name):
                 changed._edit().blocks[name] = self._declared_wiring.blocks[name].with_values(own)
-        changed.note_changes(*values)
+        changed._note_changes(*values)
         return changed
 
-    def note_changes(self, *names: str) -> None:
+    def _note_changes(self, *names: str) -> None:
         """A fitted model must not claim that the fit gave what has been changed since."""
         if self.provenance and names:
             self.provenance["changed_since"] = sorted({*self.provenance.get("changed_since", []), *names})
@@ -160,6 +161,7 @@ class Diagram(Block):
         if count > 1 and _extent(self)[0] > MOST_BLOCKS:
             del self._edit().blocks[name]
             raise ModelError(_TOO_LARGE)
+        self._note_changes(name)
 
     def _check_port_name(self, name: str) -> None:
         check_name(name, "a port")

@@ -111,8 +111,6 @@ class Loader:
         diagram.name = entry(table, "name", str, stem)
         changes = [*entry(table, "remove", list, [], of=str), *entry(table, "blocks", dict, {}, of=dict)]
         diagram.description = entry(table, "description", str, "" if changes else diagram.description)
-        diagram.note_changes(*changes)
-        diagram.provenance = entry(table, "fit", dict, diagram.provenance)
         for name in table.get("remove", []):
             with located("remove"):
                 diagram.remove(name)
@@ -130,6 +128,7 @@ class Loader:
                     name, self.block(block, existing, hint)
                 )
         self._wire(diagram, table)
+        diagram.provenance = entry(table, "fit", dict, diagram.provenance)
         return diagram
 
     def _wire(self, diagram: Diagram, table: Mapping[str, Any]) -> None:

@@ -162,3 +162,12 @@ def test_damaged_files_give_only_the_packages_errors(rng):
         assert len(str(error)) > 10
     else:
         assert from_toml(model.to_toml()) == model
+
+
+def test_a_fitted_model_says_which_blocks_were_edited_in_python():
+    cell = load("lg-hg2")
+    assert "changed_since" not in cell.provenance
+    cell.add("rc3", cell.blocks["rc2"])
+    cell.replace("rc1", cell.blocks["rc2"])
+    cell.remove("hysteresis")
+    assert from_toml(cell.to_toml()).provenance["changed_since"] == ["hysteresis", "rc1", "rc3"]
