@@ -26,7 +26,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "parameter": lambda y, a: (1,),
     "table": lambda y, *axes: tuple(table_slope(y, axis) for axis in range(len(axes))),
 }
-_FLAT = {"sign", "floor", "less", "less_equal", "missing", "locate"}
+# Their results change only in jumps.
+STEPWISE = {"sign", "floor", "less", "less_equal", "missing", "locate"}
 
 
 def frozen(value: Signal) -> Signal:
@@ -66,7 +67,7 @@ def jacobian(outputs: Sequence[Signal], by: Sequence[Signal | str]) -> Matrix:
         columns = sorted({column for source in sources for column in source})
         if y.op == "loop":
             found = dict.fromkeys(columns, ONE)  # so that its results refuse
-        elif y.op in _FLAT:
+        elif y.op in STEPWISE:
             found = {}
         else:
             found = {c: _tangent(y, [source.get(c, ZERO) for source in sources]) for c in columns}

@@ -1,10 +1,12 @@
 """Flat equations: the one form in which every solver sees a block or a whole diagram."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.signals import Signal, substitution, symbol, symbols
@@ -54,6 +56,27 @@ class Equations:
     units: Mapping[str, str | None]  # of the inputs, wires, states and unknowns; None where any will do
     by_name: frozenset[str] = frozenset()  # inputs that tables ask for, and that find their own source
     compiled: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # solvers keep work here
+
+    @property
+    def is_cell(self) -> bool:
+        """Whether it takes a current and gives a voltage."""
+        return "current" in self.inputs and "voltage" in self.outputs
+
+    def vector(self) -> Array:
+        """The parameter slots end to end, as generated code takes them."""
+        return np.concatenate([[], *self.values.values()])
+
+    def offsets(self) -> dict[str, int]:
+        """Where each slot starts in `vector`."""
+        starts = itertools.accumulate(map(len, self.values.values()), initial=0)
+        return dict(zip(self.values, starts, strict=False))
+
+    def updates(self) -> dict[str, list[Signal]]:
+        """For each state and unknown, all the equations that decide it."""
+        return {
+            name: [part for part in vars(item).values() if isinstance(part, Signal)]
+            for name, item in (*self.states.items(), *self.unknowns.items())
+        }
 
     def signals(self) -> dict[str, Signal]:
         """Everything that can be recorded."""

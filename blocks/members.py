@@ -8,7 +8,7 @@ from typing import Any
 from ecmblocks.blocks import signals
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.signals import Operand, Signal
-from ecmblocks.blocks.tables import Arrhenius, Table, Value, flat, number, slots, value_signal
+from ecmblocks.blocks.tables import Arrhenius, Table, Value, flat, number, value_signal
 
 Bounds = tuple[float, float]
 UNBOUNDED = (-math.inf, math.inf)
@@ -133,7 +133,7 @@ class Parameter(Member):
             raise ModelError(f"'{name}' needs a value{f', in {self.unit}' if self.unit else ''}.")
         if not isinstance(value, Table | Arrhenius):
             value = number(value, f"'{name}'")
-        lowest = flat(next(slots(name, value))[1]).min()
+        lowest = flat(value).min()
         if (lowest < 0 <= self.bounds[0]) or (lowest == 0 < self.bounds[0]):
             allowed = "must be positive" if self.bounds[0] > 0 else "cannot be negative"
             raise ModelError(f"'{name}' {allowed}, but it has the value {lowest:g}. Check its sign.")

@@ -161,7 +161,9 @@ def slots(name: str, value: Value) -> Iterator[tuple[str, float | Table]]:
         yield name, value
 
 
-def flat(value: float | Table) -> Array:
+def flat(value: Value) -> Array:
+    """Its numbers in a row. Those of an Arrhenius law are the ones at its reference temperature."""
+    value = value.value if isinstance(value, Arrhenius) else value
     return value.values.ravel() if isinstance(value, Table) else np.array([value], dtype=float)
 
 

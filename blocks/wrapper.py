@@ -22,7 +22,7 @@ class Wrapper(Block):
         if not isinstance(cell, Block):
             raise ModelError(f"{type(self).__name__} needs 'cell', the model that it is built around.")
         inner = cell.equations()
-        if "current" not in inner.inputs or "voltage" not in inner.outputs:
+        if not inner.is_cell:
             raise ModelError(
                 f"{type(self).__name__} needs a cell with an input 'current' and an output 'voltage'. This one "
                 f"has the inputs {list(inner.inputs)} and the outputs {list(inner.outputs)}."

@@ -99,7 +99,7 @@ def _with_cells(cells: Sequence[Block], prefix: str, arrangement: str) -> tuple[
     for name, cell in zip(names, cells, strict=True):
         pack.add(name, cell)
         equations = cell.equations()
-        if "current" not in equations.inputs or "voltage" not in equations.outputs:
+        if not equations.is_cell:
             raise ModelError(f"'{name}' is not a cell: it needs an input 'current' and an output 'voltage'.")
         for port in equations.inputs:
             if port not in pack.declared().inputs:

@@ -12,23 +12,15 @@ from ecmblocks.blocks.signals import Signal, walk
 from ecmblocks.blocks.tables import Array
 
 
-def _updates(equations: Equations) -> dict[str, list[Signal]]:
-    states = {
-        name: [part for part in (state.start, state.step, state.sample) if part is not None]
-        for name, state in equations.states.items()
-    }
-    return states | {name: [unknown.residual] for name, unknown in equations.unknowns.items()}
-
-
 def direct_slots(equations: Equations) -> set[str]:
     """The parameter slots that no state or unknown depends on, so that they act only on the present row."""
-    used = walk(part for parts in _updates(equations).values() for part in parts)
+    used = walk(part for parts in equations.updates().values() for part in parts)
     return equations.values.keys() - {each.data.slot for each in used if each.op == "table"}
 
 
 def linear_slots(equations: Equations, outputs: Sequence[str], slots: Iterable[str]) -> list[str]:
     """Of these slots, taken in order, as many as the outputs are jointly linear in."""
-    updates, results = _updates(equations), [equations.wires[name] for name in outputs]
+    updates, results = equations.updates(), [equations.wires[name] for name in outputs]
     order = walk([*results, *(part for parts in updates.values() for part in parts)])
     chosen: list[str] = []
     for slot in slots:

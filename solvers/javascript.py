@@ -6,7 +6,6 @@
 `u` holds the inputs in their order, and `p` the parameter slots one after another.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 from ecmblocks.blocks.equations import DT, START_SOC, Equations
@@ -15,15 +14,9 @@ from ecmblocks.solvers.row import row
 from ecmblocks.solvers.source_text import INDENT, Label, Printer
 
 
-def slot_offsets(equations: Equations) -> dict[str, int]:
-    """Where each slot starts in `p`."""
-    sizes = map(len, equations.values.values())
-    return dict(zip(equations.values, itertools.accumulate(sizes, initial=0), strict=False))
-
-
 def javascript(equations: Equations, record: Sequence[str]) -> str:
     """An expression whose value is the object `model`. None of the model's names appears in it unchanged."""
-    offsets = slot_offsets(equations)
+    offsets = equations.offsets()
 
     def parameter(slot: str, index: str | None) -> str:
         return f"p[{offsets[slot]}{f' + {index}' if index else ''}]"

@@ -1,6 +1,5 @@
 """Running flat equations on arrays."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -58,9 +57,7 @@ class Simulator:
         for name in record:
             if name not in signals:
                 raise ModelError(f"There is no wire or state '{name}' to record. {suggest(name, signals)}")
-        sizes = [len(values) for values in equations.values.values()]
-        self.offsets = dict(zip(equations.values, itertools.accumulate(sizes, initial=0), strict=False))
-        self._parameters = np.concatenate([[], *equations.values.values()])
+        self.offsets, self._parameters = equations.offsets(), equations.vector()
         step = row(equations, timing)
         recorded = [step.at_instant(signals[name]) for name in record]
         alarms = [step.at_instant(alarm.condition) for alarm in equations.alarms.values()]

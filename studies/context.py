@@ -166,11 +166,8 @@ class Context:
         self.report.label(text)
         log.info("%s", text)
 
-    def save_model(self, name: str, model: Diagram) -> None:
-        """Have a model written at the end. `name` is a path within the output folder."""
-        self.save_text(name, model.to_toml())
-
     def save_text(self, name: str, text: str) -> None:
+        """Have a file written at the end. `name` is a path within the output folder."""
         self._texts[name] = text
 
     @contextmanager

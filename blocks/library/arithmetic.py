@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from ecmblocks.blocks.block import Block, Update, check_name
-from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.functions import clip
 from ecmblocks.blocks.members import SAME, Input, Member, Option, Parameter, State, output
@@ -91,6 +90,14 @@ class Lookup(_WithUnit):
         return self.table
 
 
+def within_limits(block: Block, value: Signal) -> Signal:
+    """The value, kept between the block's parameters `lower` and `upper`."""
+    lower, upper = block["lower"], block["upper"]
+    if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
+        raise ModelError(f"'lower' ({lower:g}) is above 'upper' ({upper:g}).")
+    return clip(value, block.signal("lower"), block.signal("upper"))
+
+
 class Saturation(Block):
     """Keeps its input between `lower` and `upper`."""
 
@@ -98,15 +105,9 @@ class Saturation(Block):
     lower = Parameter(free=False)
     upper = Parameter(free=False)
 
-    def flatten(self) -> Equations:
-        lower, upper = self["lower"], self["upper"]
-        if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
-            raise ModelError(f"'lower' ({lower:g}) is above 'upper' ({upper:g}).")
-        return super().flatten()
-
     @output(SAME, symbol="y")
     def out(self) -> Signal:
-        return clip(self.input, self.lower, self.upper)
+        return within_limits(self, self.input)
 
 
 class Delay(Block):

@@ -1,8 +1,8 @@
 """Blocks for chargers, coolers and other controls."""
 
 from ecmblocks.blocks.block import Block, Update
-from ecmblocks.blocks.errors import ModelError
-from ecmblocks.blocks.functions import clip, where
+from ecmblocks.blocks.functions import where
+from ecmblocks.blocks.library.arithmetic import within_limits
 from ecmblocks.blocks.members import SAME, Input, Parameter, State, output
 from ecmblocks.blocks.signals import Signal
 
@@ -22,16 +22,12 @@ class PIController(Block):
 
     @output(symbol="y")
     def out(self) -> Signal:
-        return self._limited(self.kp * (self.setpoint - self.measured) + self.integral)
+        return within_limits(self, self.kp * (self.setpoint - self.measured) + self.integral)
 
     def step(self, dt: Signal) -> Update:
-        return {"integral": self._limited(self.integral + self.ki * (self.setpoint - self.measured) * dt)}
-
-    def _limited(self, value: Signal) -> Signal:
-        lower, upper = self["lower"], self["upper"]
-        if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
-            raise ModelError(f"'lower' ({lower:g}) is above 'upper' ({upper:g}).")
-        return clip(value, self.lower, self.upper)
+        return {
+            "integral": within_limits(self, self.integral + self.ki * (self.setpoint - self.measured) * dt)
+        }
 
 
 class Switch(Block):

@@ -98,7 +98,7 @@ class Reader:
 
     def _check_form(self) -> None:
         equations = self.equations
-        if "current" not in equations.inputs or "voltage" not in equations.outputs:
+        if not equations.is_cell:
             self.refuse("it takes a cell, with an input 'current' and an output 'voltage'")
         for name in equations.unknowns:
             self.refuse(f"it has no algebraic loops, and '{name}' is solved in one")

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
+from ecmblocks.blocks.calculus import STEPWISE
 from ecmblocks.blocks.evaluation import compute
 from ecmblocks.blocks.lowering import lowering
 from ecmblocks.blocks.signals import ARITHMETIC, Signal, walk
@@ -18,8 +19,6 @@ _FUNCTIONS = {
     name: np.frompyfunc(getattr(pyo, name), 1, 1)
     for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "tanh", "asinh")
 }
-# Their results change only in jumps.
-STEPWISE = {"sign", "floor", "less", "less_equal", "missing", "locate"}
 
 
 class Column(NamedTuple):

@@ -60,10 +60,7 @@ def smoothed(equations: Equations, moved: Collection[str], size: Callable[[Signa
 
 def _reached(equations: Equations, moved: set[str]) -> set[Signal]:
     """Every signal that depends on a name in `moved`, in the same row or through the states."""
-    parts = {
-        name: [part for part in vars(item).values() if isinstance(part, Signal)]
-        for name, item in (*equations.states.items(), *equations.unknowns.items())
-    }
+    parts = equations.updates()
     order = walk([*equations.wires.values(), *(part for each in parts.values() for part in each)])
     while True:
         reached: set[Signal] = set()

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from ecmblocks.blocks.calculus import STEPWISE
 from ecmblocks.blocks.equations import DT, START_SOC, Equations
 from ecmblocks.blocks.errors import ModelError, SolverError, suggest
 from ecmblocks.blocks.signals import Signal, symbol, walk
-from ecmblocks.solvers.nlp.expressions import STEPWISE, Column, Translator, objects
+from ecmblocks.solvers.nlp.expressions import Column, Translator, objects
 from ecmblocks.solvers.row import row, unsplit
 from ecmblocks.solvers.simulator import simulator
 
@@ -43,8 +44,7 @@ class Transcription:
         self._soc0, self._initial = soc0, initial or {}
         self._simulator = simulator(unsplit(equations), timing=timing)
         # IPOPT finds the unknowns, so here they are as good as inputs.
-        states = {name: replace(state, max_change=None) for name, state in equations.states.items()}
-        self._row = row(replace(equations, states=states, unknowns={}), timing)
+        self._row = row(replace(unsplit(equations), unknowns={}), timing)
         self._residuals = {
             name: self._row.at_instant(each.residual) for name, each in equations.unknowns.items()
         }

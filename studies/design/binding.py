@@ -41,12 +41,7 @@ class Binding:
         self._extra: dict[str, StateEquation] = {}
         self._bind = rewriter(self._bound)
         self._run = rewriter(self._running)
-        parts = [
-            part
-            for item in (*self.raw.states.values(), *self.raw.unknowns.values())
-            for part in vars(item).values()
-            if isinstance(part, Signal)
-        ]
+        parts = [part for each in self.raw.updates().values() for part in each]
         everything = walk([*self.raw.wires.values(), *parts])
         self._parameter_signals = {each.data: each for each in everything if each.op == "parameter"}
         self.settable = [

@@ -1,6 +1,5 @@
 """One model under one load, compiled once and run for any values of the given numbers."""
 
-import itertools
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -107,9 +106,7 @@ class Case:
         """`values` has an array with an entry for each run, or a number, for any of the given numbers and profiles."""
         slots = self._slots(values, count)
         profiles = {name: np.broadcast_to(values[name], (count, n)) for name, n in self.load.profiles.items()}
-        vector = np.concatenate([[], *self.equations.values.values()])
-        sizes = map(len, self.equations.values.values())
-        offsets = dict(zip(self.equations.values, itertools.accumulate(sizes, initial=0), strict=False))
+        vector, offsets = self.equations.vector(), self.equations.offsets()
         numbers = [name for name in values if name not in profiles]
         places = [offsets[slot_of(name)] for name in numbers]
         table = np.reshape([slots[slot_of(name)] for name in numbers], (len(numbers), count))

@@ -61,7 +61,8 @@ class ScenarioNlp:
             with suppress(EcmError):
                 self._seen.append((0.1, *case.states(each, coarse)))
         self._equations = smoothed(case.equations, moved, self._size)
-        timed = TIME in symbols([*self._equations.wires.values(), *_state_signals(self._equations)])
+        updates = [part for each in self._equations.updates().values() for part in each]
+        timed = TIME in symbols([*self._equations.wires.values(), *updates])
         inputs = rows.inputs if timed else rows.inputs | {TIME: np.zeros(len(rows.dt))}
         block.run = pyo.Block()
         self._run = Transcription(block.run, self._equations, rows.dt, inputs, values=slots)
@@ -187,11 +188,6 @@ class ScenarioNlp:
             variable.value = value / scale
             self.block.definitions.add(variable == formula / scale)
         return scale * variables
-
-
-def _state_signals(equations: Any) -> list[Signal]:
-    items = (*equations.states.values(), *equations.unknowns.values())
-    return [part for item in items for part in vars(item).values() if isinstance(part, Signal)]
 
 
 def _values(column: Any) -> Array:

@@ -41,15 +41,14 @@ def average_noise(
     others = {DT.data: interval} | {name: inputs[name] for name in plant.cell.inputs if name != "current"}
     columns = np.vstack([points, *(np.full(points.shape[1], value) for value in others.values())])
     columns = np.ascontiguousarray(columns)
-    sizes = [len(values) for values in equations.values.values()]
     scan = Scan(
         (START_SOC.data, "current", held.data, *others),
         {},
         [carried(at_point(named(each))) for each in (*entries, measurement)],
-        dict(zip(equations.values, itertools.accumulate(sizes, initial=0), strict=False)),
+        equations.offsets(),
     )
     values = np.empty((len(entries) + 1, points.shape[1]))
-    done = scan(points.shape[1], columns, values, np.concatenate([*equations.values.values()]), np.empty(1))
+    done = scan(points.shape[1], columns, values, equations.vector(), np.empty(1))
     if done < points.shape[1]:
         soc, current, _ = points[:, done]
         raise ModelError(f"The model's noise is not finite at SOC {soc:.3g} and {current:.3g} A.")

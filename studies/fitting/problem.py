@@ -219,11 +219,7 @@ class FitProblem:
 
 def _cell(model: Diagram | FilePath) -> Diagram:
     cell = as_block(model)
-    if (
-        not isinstance(cell, Diagram)
-        or "current" not in cell.equations().inputs
-        or "voltage" not in cell.equations().outputs
-    ):
+    if not isinstance(cell, Diagram) or not cell.equations().is_cell:
         raise ModelError("A fit needs a diagram with an input 'current' and an output 'voltage'.")
     return cell
 

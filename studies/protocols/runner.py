@@ -45,7 +45,7 @@ def run_protocol(
 ) -> pd.DataFrame:
     """See `simulate`."""
     body, cell = parse(protocol).body, model.equations()
-    if "current" not in cell.inputs or "voltage" not in cell.outputs:
+    if not cell.is_cell:
         raise ModelError("A protocol needs a cell: a model with an input 'current' and an output 'voltage'.")
     for name, value in (("period", period), ("capacity", capacity)):
         if value is not None and number(value, f"The {name}") < SHORTEST:

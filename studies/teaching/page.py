@@ -9,8 +9,6 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
-import numpy as np
-
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import ModelError
@@ -21,7 +19,7 @@ from ecmblocks.diagrams.drawing.boxes import name_of
 from ecmblocks.diagrams.drawing.quantities import unit_sign
 from ecmblocks.diagrams.drawing.schematic import schematic
 from ecmblocks.diagrams.series import Series
-from ecmblocks.solvers.javascript import javascript, slot_offsets
+from ecmblocks.solvers.javascript import javascript
 from ecmblocks.solvers.typeset.sheet import STYLE, Sheet
 from ecmblocks.studies.plots import PALETTE
 from ecmblocks.studies.teaching.loads import ROOM, USUAL_SOC, driven_input, loads
@@ -53,7 +51,7 @@ def live_page(model: Block, depth: int = 0) -> str:
             {**load._asdict(), "time": load.time.tolist(), "values": load.values.round(6).tolist()}
             for load in loads(model)
         ],
-        "parameters": np.concatenate([[], *equations.values.values()]).tolist(),
+        "parameters": equations.vector().tolist(),
         "groups": _groups(model, equations, switches),
         "palette": PALETTE,
     }
@@ -89,7 +87,7 @@ def _input(name: str, equations: Equations) -> dict[str, Any]:
 
 def _groups(model: Block, equations: Equations, switches: dict[str, Switch]) -> list[dict[str, Any]]:
     """For each element, its switch and its sliders."""
-    offsets, parameters = slot_offsets(equations), dict(model.parameters())
+    offsets, parameters = equations.offsets(), dict(model.parameters())
     blocks = {each.address: each.block for each in elements(model)}
     kinds = {address: type(block).__name__ for address, block in blocks.items()}
     # The bounds of a block's type are what makes physical sense. Those in a model file only steer a fit.
