@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from pathlib import PureWindowsPath
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.errors import DataError, ModelError, located, suggest
-from ecmblocks.blocks.tables import Array, flat, number, slots
+from ecmblocks.blocks.tables import number
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
-from ecmblocks.solvers.simulator import intervals
 from ecmblocks.studies.columns import measured_voltage, model_inputs
 from ecmblocks.studies.context import Context, data_entry
+from ecmblocks.studies.roles import with_role
 from ecmblocks.studies.starting import checked_soc, infer_soc
 
 KEYS = ("cells", "simulated")
@@ -47,12 +46,6 @@ class Record:
             measured_voltage(self.frame),
             source,
             self.frame["time_s"].to_numpy(),
-        )
-
-    def discharged_ah(self) -> Array:
-        """The integral of the measured current."""
-        return (
-            np.cumsum(self.frame["current_a"].to_numpy() * intervals(self.frame["time_s"].to_numpy())) / 3600
         )
 
 
@@ -133,13 +126,11 @@ def choice(table: Mapping[str, Any], key: str, choices: Sequence[str]) -> str:
 
 def capacity(model: Block) -> tuple[str, float]:
     """The address of the cell's capacity, and its value in Ah."""
-    found = {
-        name: parameter for name, parameter in model.parameters().items() if parameter.role == "capacity"
-    }
+    found = with_role(model, "capacity")
     if len(found) != 1:
         raise ModelError(f"The true SOC needs a model with one capacity, and this one has {len(found)}.")
-    [(name, parameter)] = found.items()
-    return name, float(flat(next(slots(name, parameter.value))[1]).mean())
+    [(name, numbers)] = found.items()
+    return name, float(numbers.mean())
 
 
 def file_names(names: Iterable[str]) -> dict[str, str]:

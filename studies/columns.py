@@ -9,7 +9,9 @@ import pandas as pd
 
 from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import DataError, suggest
+from ecmblocks.blocks.library.coulomb_counter import SECONDS_PER_HOUR
 from ecmblocks.blocks.tables import Array, number
+from ecmblocks.solvers.simulator import intervals
 
 # A frame, or its columns as `records.arrays` gives them, which are far quicker to reach.
 Record = pd.DataFrame | Mapping[str, Array]
@@ -23,6 +25,8 @@ COLUMNS = {
     "ambient": "ambient_c",
     "speed": "speed_kmh",
 }
+# The inputs that are temperatures, and the degC that they take where nothing says otherwise.
+ROOM = {"temperature": 25.0, "ambient": 25.0}
 _SHORT = 20_000  # rows that are quicker to copy into one array than to hand to pandas a column at a time
 
 
@@ -30,20 +34,25 @@ def column(signal: str) -> str:
     return COLUMNS.get(signal, signal)
 
 
+def held_inputs(equations: Equations, constants: Mapping[str, float] | None) -> dict[str, float]:
+    """The values at which a user holds some of the model's inputs, checked."""
+    for name in (constants or {}).keys() - set(equations.inputs):
+        raise DataError(f"The model has no input '{name}'. {suggest(name, equations.inputs)}")
+    return {name: number(value, f"The input '{name}'") for name, value in (constants or {}).items()}
+
+
 def model_inputs(
     equations: Equations, record: Record, constants: Mapping[str, float] | None = None
 ) -> dict[str, Array]:
     """Each of the model's inputs on every row: from `constants`, else from the record's column."""
-    constants, time = constants or {}, np.asarray(record["time_s"])
-    for name in constants.keys() - set(equations.inputs):
-        raise DataError(f"The model has no input '{name}'. {suggest(name, equations.inputs)}")
+    constants, time = held_inputs(equations, constants), np.asarray(record["time_s"])
     inputs = {}
     for name in equations.inputs:
         if name in constants:
-            inputs[name] = np.full(len(time), number(constants[name], f"The input '{name}'"))
+            inputs[name] = np.full(len(time), constants[name])
         elif column(name) in record:
             inputs[name] = _numbers(record, column(name))
-            if name in ("temperature", "ambient"):
+            if name in ROOM:
                 inputs[name] = _without_gaps(name, time, inputs[name])
         elif name == "power" and "current_a" in record and "voltage_v" in record:
             current = _numbers(record, "current_a")
@@ -66,6 +75,12 @@ def measured_voltage(record: Record) -> Array:
         if "bridged" in record
         else voltage
     )
+
+
+def discharged_ah(record: Record, timing: str = "cycler") -> Array:
+    """The integral of the current, to the end of each row's interval."""
+    time = _numbers(record, "time_s")
+    return np.cumsum(_numbers(record, "current_a") * intervals(time, timing)) / SECONDS_PER_HOUR
 
 
 def rms(error: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecmblocks.blocks.errors import DataError, ModelError, located, suggest
-from ecmblocks.blocks.tables import Array, flat, number, slots, with_slots
+from ecmblocks.blocks.tables import Array, flat, number, with_slots
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
 from ecmblocks.diagrams.loading import from_toml
@@ -22,6 +22,7 @@ from ecmblocks.studies.cells import (
     fit_task,
     read_cells,
 )
+from ecmblocks.studies.columns import discharged_ah
 from ecmblocks.studies.context import Context
 from ecmblocks.studies.estimation import FILTERS, estimate
 from ecmblocks.studies.plots import MUTED, Figure, colour, subplots
@@ -131,7 +132,7 @@ def _cases(document: Mapping[str, Any]) -> dict[str, Case]:
 
 def _true_soc(model: Diagram, record: Record) -> Array:
     """From the cycler's own counter where there is one: it also counts between the rows that were logged."""
-    moved = record.discharged_ah()
+    moved = discharged_ah(record.frame)
     if "discharged_ah" in record.frame and record.frame["discharged_ah"].notna().all():
         moved = record.frame["discharged_ah"].to_numpy() - record.frame["discharged_ah"].iloc[0]
     return record.start(model) - moved / capacity(model)[1]
@@ -152,12 +153,12 @@ def _score(
             f"The SOC starts at {truth[0]:.2f}, so a guess cannot be off by {case.soc_error:+g}. Change 'from_soc'."
         )
     address = capacity(model)[0]
-    wrong = flat(next(slots(address, model[address]))[1]) * (1 + case.capacity_error)
+    wrong = flat(model[address]) * (1 + case.capacity_error)
     told = model.with_values({address: with_slots(address, model[address], {address: wrong})})
     rows, traces = [], {}
     for name in estimators:
         if name == COUNTING:
-            found = pd.DataFrame({"soc": guess - seen.discharged_ah() / capacity(told)[1]})
+            found = pd.DataFrame({"soc": guess - discharged_ah(seen.frame) / capacity(told)[1]})
         else:
             found = estimate(told, seen.frame, filter=name, soc0=guess, **settings)
         rows.append({"estimator": name, **soc_scores(found, truth)})

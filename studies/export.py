@@ -10,14 +10,14 @@ from typing import Any
 
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.equations import Equations
-from ecmblocks.blocks.errors import DataError, EcmError, EcmWarning, suggest
+from ecmblocks.blocks.errors import EcmError, EcmWarning, suggest
 from ecmblocks.blocks.signals import substitution
-from ecmblocks.blocks.tables import number
 from ecmblocks.diagrams.files import FilePath, check_output, replacing
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.export.c_files import c_files
 from ecmblocks.solvers.export.peer_files import PEERS, peer_file
 from ecmblocks.solvers.source_text import Names
+from ecmblocks.studies.columns import held_inputs
 from ecmblocks.studies.simulation import recorded
 
 log = logging.getLogger(__name__)
@@ -97,9 +97,7 @@ def export(
 def _held(equations: Equations, inputs: Mapping[str, float] | None) -> Equations:
     if not inputs:
         return equations
-    for name in inputs.keys() - set(equations.inputs):
-        raise DataError(f"The model has no input '{name}'. {suggest(name, equations.inputs)}")
-    put = substitution({name: number(value, f"The input '{name}'") for name, value in inputs.items()})
+    put = substitution(held_inputs(equations, inputs))
     return replace(
         equations.transformed(put), inputs=tuple(name for name in equations.inputs if name not in inputs)
     )

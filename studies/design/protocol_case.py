@@ -14,13 +14,14 @@ from ecmblocks.blocks.errors import EcmError, EcmWarning, ModelError, located
 from ecmblocks.blocks.evaluation import evaluate_signals
 from ecmblocks.blocks.signals import ZERO, Signal, substitution, symbol
 from ecmblocks.blocks.tables import Array
+from ecmblocks.studies.columns import ROOM
 from ecmblocks.studies.design.binding import TIME, Binding, slot_of
 from ecmblocks.studies.design.case import Case, Trace
 from ecmblocks.studies.design.given import Given, as_list
 from ecmblocks.studies.design.load import Load, Rows
 from ecmblocks.studies.design.rigs import Rig
 from ecmblocks.studies.protocols.parsing import parse
-from ecmblocks.studies.protocols.runner import ROOM_TEMPERATURE, run_protocol
+from ecmblocks.studies.protocols.runner import run_protocol
 from ecmblocks.studies.protocols.schedule import Scheduler
 
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
@@ -86,7 +87,7 @@ class ProtocolCase(Case):
         self.load.protocol(
             dict(zip(self.load.signals, evaluate_signals(self.load.signals, {}, cell.values), strict=True))
         )
-        others = dict.fromkeys(set(self.model.equations().inputs) - {"current"}, ROOM_TEMPERATURE)
+        others = dict.fromkeys(set(self.model.equations().inputs) - {"current"}, ROOM["temperature"])
         try:  # a C-rate is the same current for every sample of the cell
             self._capacity: float | None = Scheduler(self.model, others, None, None, {}).capacity
         except EcmError:

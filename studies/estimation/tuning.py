@@ -11,11 +11,13 @@ from ecmblocks.blocks.errors import EcmError, ModelError, suggest
 from ecmblocks.blocks.library.ekf import EKF
 from ecmblocks.blocks.library.robust_filter import RobustFilter
 from ecmblocks.blocks.members import Option, Parameter
-from ecmblocks.blocks.tables import Table, flat, number, slots
+from ecmblocks.blocks.tables import Table, number
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
+from ecmblocks.studies.columns import ROOM
 from ecmblocks.studies.estimation.constant_noise import average_noise
 from ecmblocks.studies.estimation.spread import fit_entry, parameter_spread
+from ecmblocks.studies.roles import with_role
 
 Models = Block | FilePath | Sequence[Block | FilePath]
 FILTERS = ("robust", "adaptive", "constant")
@@ -24,7 +26,6 @@ FILTERS = ("robust", "adaptive", "constant")
 _CURRENT_STD, _OFFSET_STD, _EARLIER_CURRENT = 0.002, 0.025, 0.5
 _ASSUMED_C_RATES = np.linspace(-0.5, 1, 7)
 _TRACKED_STD = 0.2
-_ROOM_TEMPERATURE = {"temperature": 25.0, "ambient": 25.0}
 
 # A fit's own error understates the error on other data, so these are added to it, in quadrature. The first are
 # fractions of the cell's voltage: 3, 5 and 37 mV at 3.7 V. Models are mostly fitted on discharges.
@@ -76,9 +77,7 @@ def kalman_filter(
     given = {name: value for name, value in settings.items() if value is not None}
     if kind is RobustFilter:
         tuned |= _error_sizes(cell) | {"offset_std": _OFFSET_STD * one_c}
-        if any(
-            parameter.role == "capacity" and name in track for name, parameter in cell.parameters().items()
-        ):
+        if with_role(cell, "capacity").keys() & track.keys():
             tuned["capacity_std"] = 0.0
     block = kind(cell, **tuned | given)
     if isinstance(block, EKF) and filter == "constant":
@@ -88,9 +87,7 @@ def kalman_filter(
         if not isinstance(currents, list) or not currents:
             raise ModelError(f"fit.error.currents_a must be a list of currents, not {currents!r}.")
         currents = [number(each, "Each of fit.error.currents_a") for each in currents]
-        process, measurement = average_noise(
-            block, currents, interval, _ROOM_TEMPERATURE | dict(inputs or {})
-        )
+        process, measurement = average_noise(block, currents, interval, ROOM | dict(inputs or {}))
         averaged = {"process_noise": process, "measurement_noise": measurement, "spread": None}
         block = EKF(cell, **tuned | averaged | given)
     block.equations()  # so that a fault in a setting shows here
@@ -135,5 +132,4 @@ def _error_sizes(cell: Block) -> dict[str, float]:
 
 def _typical(cell: Block, role: str, default: float) -> float:
     """The size of the cell's first parameter with this role."""
-    found = [parameter.value for parameter in cell.parameters().values() if parameter.role == role]
-    return float(np.median(flat(next(slots(role, found[0]))[1]))) if found else default
+    return float(np.median(next(iter(with_role(cell, role).values()), default)))

@@ -10,6 +10,7 @@ from ecmblocks.blocks.tables import Array, Value
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.fitting.slow_test import BREAKPOINTS, SlowTest
+from ecmblocks.studies.roles import with_role
 
 
 def _measured(model: Diagram, role: str) -> list[str]:
@@ -18,7 +19,7 @@ def _measured(model: Diagram, role: str) -> list[str]:
 
 
 def with_slow_test(model: Diagram, test: SlowTest, source: str) -> Diagram:
-    sources = [name for name, parameter in model.parameters().items() if parameter.role == "ocv"]
+    sources = with_role(model, "ocv")
     if len(sources) != 1:
         raise ModelError(
             f"A slow test describes one cell, but the model has {len(sources)} OCV sources. "

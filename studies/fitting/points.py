@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.simulator import intervals
+from ecmblocks.studies.columns import ROOM
 
 _STEP = 0.02  # of an input's peak: a smaller change is not a step
 _SMALLEST_STEP = 0.01  # C
 _POINTS_PER_DOUBLING = 1.0  # of the time since a step
 _FINEST = 0.1  # s
 _SOC_PER_POINT = 0.005
-_SLOW_INPUTS = ("temperature", "ambient")
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def merged(time: Array, inputs: Mapping[str, Array], capacity: float, timing: st
     current, dt = inputs["current"], intervals(time, timing)
     begins = np.zeros(len(time), dtype=bool)
     begins[0] = True
-    for name in inputs.keys() - set(_SLOW_INPUTS):
+    for name in inputs.keys() - ROOM.keys():  # temperatures change slowly
         smallest = _SMALLEST_STEP * capacity if name == "current" else 1e-12
         begins |= _steps(inputs[name], max(_STEP * np.abs(inputs[name]).max(), smallest))
     stretch = np.cumsum(begins) - 1

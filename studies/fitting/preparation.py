@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecmblocks.blocks.errors import DataError, EcmWarning
-from ecmblocks.blocks.tables import Array, flat, slots
+from ecmblocks.blocks.tables import Array
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.solvers.simulator import intervals
 from ecmblocks.studies.columns import measured_voltage, model_inputs
@@ -16,6 +16,7 @@ from ecmblocks.studies.fitting.points import every_row, merged
 from ecmblocks.studies.fitting.residuals import Record
 from ecmblocks.studies.fitting.temperatures import REFERENCE, levels, temperature_of
 from ecmblocks.studies.records import read
+from ecmblocks.studies.roles import with_role
 from ecmblocks.studies.starting import checked_soc, infer_soc
 
 MOST_POINTS = 300_000
@@ -49,13 +50,6 @@ def temperatures(frames: Sequence[pd.DataFrame]) -> list[float]:
             stacklevel=4,
         )
     return found
-
-
-def with_role(model: Diagram, role: str) -> dict[str, Array]:
-    """The numbers of each parameter that has this role."""
-    return {
-        name: flat(next(slots(name, p.value))[1]) for name, p in model.parameters().items() if p.role == role
-    }
 
 
 def prepare(

@@ -16,7 +16,7 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.row import check_timing
-from ecmblocks.solvers.simulator import intervals
+from ecmblocks.studies.columns import discharged_ah
 from ecmblocks.studies.estimation.model_error import describe_error
 from ecmblocks.studies.fitting import choices, equilibrium, preparation, provenance, search
 from ecmblocks.studies.fitting.penalties import MEASURED_ROLES
@@ -231,8 +231,6 @@ def _has_generic_ocv(cell: Diagram) -> bool:
 
 def _soc_range(frames: Sequence[Any], capacity: float, timing: str) -> float:
     """Roughly how much of the SOC range the records cover. Records may lie at different SOCs."""
-    charges = [
-        np.cumsum(f["current_a"].to_numpy() * intervals(f["time_s"].to_numpy(), timing)) for f in frames
-    ]
+    charges = [discharged_ah(frame, timing) for frame in frames]
     first_voltages = [frame["voltage_v"].dropna().iloc[0] for frame in frames]
-    return 1.0 if np.ptp(first_voltages) > 0.05 else max(map(np.ptp, charges)) / (3600 * capacity)
+    return 1.0 if np.ptp(first_voltages) > 0.05 else max(map(np.ptp, charges)) / capacity

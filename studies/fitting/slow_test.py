@@ -9,8 +9,7 @@ import pandas as pd
 
 from ecmblocks.blocks.errors import DataError, EcmWarning
 from ecmblocks.blocks.tables import Array, Table
-from ecmblocks.solvers.simulator import intervals
-from ecmblocks.studies.columns import measured_voltage
+from ecmblocks.studies.columns import discharged_ah, measured_voltage
 from ecmblocks.studies.fitting.temperatures import REFERENCE, levels, temperature_of
 from ecmblocks.studies.starting import LONG_REST
 
@@ -126,10 +125,7 @@ def _filled(values: Array, like: Array) -> Array:
 def _branches(records: Sequence[pd.DataFrame], timing: str) -> tuple[_Branch, _Branch | None]:
     """The longest discharge in these records, and the longest charge, preferably after it."""
     names = " and ".join(record.attrs["source"] for record in records)
-    counts = [
-        np.cumsum(r["current_a"].to_numpy() * intervals(r["time_s"].to_numpy(), timing)) / 3600
-        for r in records
-    ]
+    counts = [discharged_ah(record, timing) for record in records]
     counts = [np.append(0, count[:-1]) if timing == "paper" else count for count in counts]
     falls = [_largest_rise(count) for count in counts]
     k = max(range(len(records)), key=lambda k: falls[k][0])

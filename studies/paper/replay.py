@@ -9,7 +9,7 @@ from ecmblocks.blocks.errors import EcmWarning
 from ecmblocks.blocks.tables import Array
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.studies.cells import Cell, Record, capacity
-from ecmblocks.studies.columns import measured_voltage
+from ecmblocks.studies.columns import discharged_ah, measured_voltage
 from ecmblocks.studies.estimation import estimate
 from ecmblocks.studies.scoring import soc_scores, thinned, voltage_scores
 from ecmblocks.studies.simulation import simulate
@@ -54,7 +54,7 @@ def replay_variant(
             add_voltage(record, use, "current", voltage_error(model, record, starts[record.name]))
     for record in cell.validation:
         soc0 = starts[record.name]
-        truth = soc0 - record.discharged_ah() / capacity(model)[1]
+        truth = soc0 - discharged_ah(record.frame) / capacity(model)[1]
         with _beyond_the_fit():
             run = simulate(model, record.frame, drive="power", soc0=soc0)
         add_voltage(

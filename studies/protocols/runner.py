@@ -13,7 +13,7 @@ from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import EcmError, EcmWarning, ModelError, SimulationError, located, suggest
 from ecmblocks.blocks.tables import Array, number
 from ecmblocks.solvers.simulator import Run
-from ecmblocks.studies.columns import as_frame
+from ecmblocks.studies.columns import ROOM, as_frame
 from ecmblocks.studies.protocols.channel import Channel
 from ecmblocks.studies.protocols.parsing import parse
 from ecmblocks.studies.protocols.quantities import SHORTEST
@@ -24,7 +24,6 @@ from ecmblocks.studies.simulation import alarm_text, recorded, warn_of_alarms, w
 log = logging.getLogger(__name__)
 
 MOST_STEPS = 1_000_000
-ROOM_TEMPERATURE = 25.0
 # Rows go in batches that double, so that neither a short step nor a long one wastes much work.
 _FIRST_BATCH, _LARGEST_BATCH = 1024, 262_144
 
@@ -78,13 +77,13 @@ def _constants(cell: Equations, given: Mapping[str, float]) -> dict[str, float]:
     for name in given.keys() - set(others):
         raise EcmError(f"The model has no input '{name}' to hold. {suggest(name, others)}")
     for name in others:
-        if name in ("temperature", "ambient") and name not in given:
-            log.info("%s: %g degC; --input %s=VALUE changes it", name, ROOM_TEMPERATURE, name)
+        if name in ROOM and name not in given:
+            log.info("%s: %g degC; --input %s=VALUE changes it", name, ROOM[name], name)
         elif name not in given:
             raise EcmError(
                 f"The model has the input '{name}'. Give --input {name}=VALUE, or in Python inputs=."
             )
-    return {name: number(given.get(name, ROOM_TEMPERATURE), f"The input '{name}'") for name in others}
+    return {name: number(given.get(name, ROOM.get(name)), f"The input '{name}'") for name in others}
 
 
 class _Plan:

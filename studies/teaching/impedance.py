@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecmblocks.blocks.block import Block
-from ecmblocks.blocks.errors import EcmError, ModelError, suggest
-from ecmblocks.blocks.tables import Array, number
+from ecmblocks.blocks.errors import EcmError, ModelError
+from ecmblocks.blocks.tables import Array
 from ecmblocks.diagrams.drawing.boxes import name_of
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.small_signal import impedance_at
+from ecmblocks.studies.columns import ROOM, held_inputs
 from ecmblocks.studies.starting import checked_soc
-from ecmblocks.studies.teaching.loads import ROOM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,9 +47,7 @@ def impedance(
     driven = next(
         (name for name in ("current", "power", "setpoint") if name in equations.inputs), equations.inputs[0]
     )
-    at = {name: number(value, f"The input '{name}'") for name, value in (inputs or {}).items()}
-    for name in at.keys() - set(equations.inputs):
-        raise ModelError(f"The model has no input '{name}'. {suggest(name, equations.inputs)}")
+    at = held_inputs(equations, inputs)
     for name in equations.inputs:
         if name in ROOM and name not in at:
             at[name] = ROOM[name]

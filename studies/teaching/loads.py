@@ -12,11 +12,10 @@ from ecmblocks.blocks.errors import ModelError
 from ecmblocks.blocks.library.vehicle import Vehicle
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.simulator import simulator
-from ecmblocks.studies.columns import column
+from ecmblocks.studies.columns import ROOM, column
 from ecmblocks.studies.protocols import wltp_like
 
 USUAL_SOC = 0.7
-ROOM = {"temperature": 25.0, "ambient": 25.0}  # for inputs that are not given
 
 # Steps of (C-rate, seconds). The loop is slow, so that little but hysteresis is left, and has a minor loop in it.
 _PULSE = ((0, 20), (1, 120), (0, 180), (-1, 120), (0, 180))

@@ -21,8 +21,9 @@ from ecmblocks.diagrams.drawing.schematic import schematic
 from ecmblocks.diagrams.series import Series
 from ecmblocks.solvers.javascript import javascript
 from ecmblocks.solvers.typeset.sheet import STYLE, Sheet
+from ecmblocks.studies.columns import ROOM
 from ecmblocks.studies.plots import PALETTE
-from ecmblocks.studies.teaching.loads import ROOM, USUAL_SOC, driven_input, loads
+from ecmblocks.studies.teaching.loads import USUAL_SOC, driven_input, loads
 from ecmblocks.studies.teaching.shares import shares
 from ecmblocks.studies.teaching.switches import Switch, elements, switched
 
