@@ -13,10 +13,10 @@ from ecmblocks.blocks.errors import DataError, ModelError, located, suggest
 from ecmblocks.blocks.tables import number
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.documents import check_keys, entry
-from ecmblocks.studies.columns import measured_voltage, model_inputs
+from ecmblocks.studies.columns import measured_voltage
 from ecmblocks.studies.context import Context, data_entry
 from ecmblocks.studies.roles import with_role
-from ecmblocks.studies.starting import checked_soc, infer_soc
+from ecmblocks.studies.starting import checked_soc, starting_soc
 
 KEYS = ("cells", "simulated")
 MOST_CELLS = 1000
@@ -39,14 +39,7 @@ class Record:
         """The starting SOC: as given, or else where the model has the first voltage."""
         if self.soc0 is not None:
             return self.soc0
-        cell, source = model.equations(), self.frame.attrs.get("source", self.name)
-        return infer_soc(
-            cell,
-            model_inputs(cell, self.frame),
-            measured_voltage(self.frame),
-            source,
-            self.frame["time_s"].to_numpy(),
-        )
+        return starting_soc(model.equations(), self.frame, {}, self.frame.attrs.get("source", self.name))
 
 
 @dataclass(frozen=True)

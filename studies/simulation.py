@@ -16,9 +16,9 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files import FilePath
 from ecmblocks.diagrams.loading import as_block
 from ecmblocks.solvers.simulator import Run, simulator
-from ecmblocks.studies.columns import as_frame, measured_voltage, model_inputs
+from ecmblocks.studies.columns import as_frame, model_inputs
 from ecmblocks.studies.records import arrays, read
-from ecmblocks.studies.starting import checked_soc, infer_soc
+from ecmblocks.studies.starting import checked_soc, starting_soc
 
 Data = pd.DataFrame | FilePath | Sequence[FilePath]
 DRIVES = ("current", "power")
@@ -93,12 +93,8 @@ def simulate(
     time, given = np.asarray(frame["time_s"], dtype=float), model_inputs(equations, frame, inputs)
     if soc0 is not None:
         soc0 = checked_soc(soc0)
-    elif {"voltage_v", "current_a"} <= set(frame) and "current" in cell.inputs and "voltage" in cell.outputs:
-        shared = {name: value for name, value in (inputs or {}).items() if name in cell.inputs}
-        source = table.attrs.get("source", "the data")
-        soc0 = infer_soc(cell, model_inputs(cell, frame, shared), measured_voltage(frame), source, time)
     else:
-        soc0 = 1.0
+        soc0 = starting_soc(cell, frame, inputs or {}, table.attrs.get("source", "the data"))
     runner = simulator(equations, recorded(equations, record), timing)
     run = runner.replay(time, given, runner.start(given, soc0, initial))
     signals = {name: values.copy() for name, values in given.items()} | run.signals

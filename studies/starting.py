@@ -12,6 +12,7 @@ from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import DataError, EcmWarning
 from ecmblocks.blocks.tables import Array, number
 from ecmblocks.solvers.simulator import simulator
+from ecmblocks.studies.columns import Record, measured_voltage, model_inputs
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,29 @@ def checked_soc(soc: float) -> float:
     return soc
 
 
+def check_voltage(subject: str, voltage: float, empty: float, full: float) -> None:
+    """Refuse a voltage that lies far outside the model's."""
+    if not empty - 2 * _FOREIGN_VOLTAGE * full < voltage < (1 + _FOREIGN_VOLTAGE) * full:
+        raise DataError(
+            f"{subject} {voltage:.3f} V, but the model spans {empty:.2f} to {full:.2f} V. "
+            "Is it from a pack, or from another kind of cell?"
+        )
+
+
+def starting_soc(model: Equations, record: Record, constants: Mapping[str, float], source: str) -> float:
+    """As the record's voltage shows it, or 1 where the record or the model has no voltage under a load."""
+    if not {"voltage_v", "current_a"} <= set(record) or "voltage" not in model.outputs or not _load_of(model):
+        return 1.0
+    held = {name: value for name, value in constants.items() if name in model.inputs}
+    time = np.asarray(record["time_s"], dtype=float)
+    return infer_soc(model, model_inputs(model, record, held), measured_voltage(record), source, time)
+
+
+def _load_of(model: Equations) -> str:
+    """The input that loads the cell, or "" if it has none."""
+    return next((name for name in ("current", "power") if name in model.inputs), "")
+
+
 def infer_soc(
     cell: Equations,
     inputs: Mapping[str, Array],
@@ -42,9 +66,9 @@ def infer_soc(
 
     Given the `time`, a record that starts under load is judged at the end of its first long rest, if it has one.
     """
-    current = inputs["current"]
-    loaded = np.abs(current) > 0.002 * np.abs(current).max()
-    opening = int(np.argmax(loaded)) if loaded.any() else len(current)
+    load = np.abs(inputs[_load_of(cell)])
+    loaded = load > 0.002 * load.max()
+    opening = int(np.argmax(loaded)) if loaded.any() else len(load)
     usable = np.flatnonzero(~np.isnan(voltage[: max(opening, 1)]))
     if not len(usable):
         raise DataError(
@@ -59,13 +83,9 @@ def infer_soc(
         return runner.replay(stamps, at | held, runner.start(at | held, soc)).signals["voltage"][-1]
 
     empty, full = model_voltage(0), model_voltage(1)
-    if not empty - 2 * _FOREIGN_VOLTAGE * full < voltage[row] < (1 + _FOREIGN_VOLTAGE) * full:
-        raise DataError(
-            f"The first voltage of {source} is {voltage[row]:.3f} V, but the model spans {empty:.2f} to {full:.2f} V. "
-            "Is it from a pack, or from another kind of cell?"
-        )
+    check_voltage(f"The first voltage of {source} is", voltage[row], empty, full)
     doubt, when = _VOLTAGE_DOUBT * full, ""
-    under_load = abs(model_voltage(0.5) - model_voltage(0.5, current=0)) > doubt
+    under_load = abs(model_voltage(0.5) - model_voltage(0.5, **{_load_of(cell): 0})) > doubt
     if under_load and time is not None and (rested := _end_of_first_rest(time, loaded, voltage)):
         row, under_load, when = rested, False, f" after its first rest, at {time[rested]:g} s"
         span = time[: row + 1], {name: values[: row + 1] for name, values in inputs.items()}

@@ -12,14 +12,14 @@ from ecmblocks.blocks.evaluation import evaluate_signals
 from ecmblocks.blocks.signals import Signal, rewriter, symbol
 from ecmblocks.blocks.tables import Array
 from ecmblocks.solvers.simulator import Raised, simulator
-from ecmblocks.studies.columns import as_frame, measured_voltage, model_inputs
+from ecmblocks.studies.columns import as_frame
 from ecmblocks.studies.design.binding import slot_of
 from ecmblocks.studies.design.formulas import WHOLE_RUN, over_run, parse_limits, varies
 from ecmblocks.studies.design.given import STRUCTURE, Given
 from ecmblocks.studies.design.load import Load, Rows
 from ecmblocks.studies.design.rigs import rigged
 from ecmblocks.studies.simulation import alarm_text
-from ecmblocks.studies.starting import checked_soc, infer_soc
+from ecmblocks.studies.starting import starting_soc
 
 _ROWS_A_LOOK = 2048  # between looks at whether `until` holds
 
@@ -276,13 +276,7 @@ def reduced(kind: str, values: Array, weights: Array) -> float:
 def _with_starting_soc(given: Given) -> Given:
     """As in `simulate`, data with a voltage tells where it starts."""
     data, cell = given.get("data"), given["model"].equations()
-    if "soc0" in given or data is None or not {"current_a", "voltage_v"} <= set(data):
+    if "soc0" in given or data is None or "voltage_v" not in data:
         return given
-    if "current" not in cell.inputs or "voltage" not in cell.outputs:
-        return given
-    held = {name: given[name] for name in cell.inputs if isinstance(given.get(name), int | float)}
-    source = data.attrs.get("source", "the data")
-    soc0 = infer_soc(
-        cell, model_inputs(cell, data, held), measured_voltage(data), source, data["time_s"].to_numpy()
-    )
-    return given | {"soc0": checked_soc(soc0)}
+    held = {name: value for name, value in given.items() if isinstance(value, int | float)}
+    return given | {"soc0": starting_soc(cell, data, held, data.attrs.get("source", "the data"))}

@@ -15,13 +15,12 @@ from ecmblocks.studies.columns import as_frame, measured_voltage, model_inputs
 from ecmblocks.studies.estimation.tuning import Models, as_blocks, kalman_filter
 from ecmblocks.studies.records import read
 from ecmblocks.studies.simulation import Data, recorded, warn_of_alarms, warn_outside_fit
-from ecmblocks.studies.starting import checked_soc, infer_soc
+from ecmblocks.studies.starting import check_voltage, checked_soc, infer_soc
 
 # With no guess, the robust filter weighs every SOC alike.
 _NO_GUESS, _NO_GUESS_STD = 0.5, 1.0
 # For an EKF, a record that opens under this part of its peak current is taken to follow a rest this long.
 _RESTING, _RESTED_S = 0.01, 3600.0
-_FOREIGN_VOLTAGE = 0.15  # of the full cell's
 
 
 def estimate(
@@ -105,8 +104,4 @@ def _check_voltage(cell: Equations, inputs: Mapping[str, float], voltage: float,
         runner.replay(np.zeros(1), at_rest, runner.start(at_rest, soc)).signals["voltage"][0]
         for soc in (0, 1)
     )
-    if not empty - 2 * _FOREIGN_VOLTAGE * full < voltage < (1 + _FOREIGN_VOLTAGE) * full:
-        raise DataError(
-            f"The voltage of {source} is about {voltage:.3f} V, but the model spans {empty:.2f} to {full:.2f} V. "
-            "Is it from a pack, or from another kind of cell?"
-        )
+    check_voltage(f"The voltage of {source} is about", voltage, empty, full)

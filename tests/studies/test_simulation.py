@@ -17,7 +17,7 @@ from ecmblocks import (
     load,
     simulate,
 )
-from ecmblocks.blocks import Function, Hysteresis, RCPair
+from ecmblocks.blocks import Function, Hysteresis, PowerDrive, RCPair
 
 CELL = load("ecmh").with_values({"ocv.voltage": Table([3, 4], soc=[0, 1])})
 
@@ -165,3 +165,10 @@ def test_a_pack_warns_outside_the_fit_of_its_cells():
     pack = in_series([in_series([load("lg-hg2")])] * 2)
     with pytest.warns(EcmWarning, match="temperature runs from -10 to -10 degC, far outside"):
         simulate(pack, frame([0, 1], 1.0, temperature_c=-10.0))
+
+
+def test_a_model_that_takes_power_starts_where_the_voltage_says():
+    data = simulate(CELL, frame(range(20), [0] * 5 + [2] * 15), soc0=0.4).drop(columns="soc")
+    result = simulate(PowerDrive(CELL), data)
+    assert result["soc"].iloc[0] == pytest.approx(0.4, abs=1e-3)
+    assert result["current_a"].to_numpy() == pytest.approx(data["current_a"].to_numpy(), abs=1e-3)
