@@ -1,13 +1,13 @@
 """`ecmblocks estimate`: the state of charge from current and voltage."""
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ecmblocks.blocks.errors import EcmError, located
+from ecmblocks.blocks.errors import located
 from ecmblocks.commands._data import add_reader_options, read_data
 from ecmblocks.commands._filter import add_tuning_options, tuning
 from ecmblocks.commands._model import add_input_option, add_model_options, assignments, load_model
+from ecmblocks.commands._run import add_record_option, add_timing_option, check_out_and_plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,20 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", metavar="CSV", help="write the time series here")
     parser.add_argument("--plot", metavar="FILE", help="draw the estimate, as .png, .svg or .pdf")
-    parser.add_argument(
-        "--record",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="more wires or states for the output, such as hysteresis.drop",
-    )
-    parser.add_argument(
-        "--timing",
-        choices=("cycler", "paper"),
-        default="cycler",
-        help="a row's current flowed since the previous row (cycler, the default), or flows until the next",
-    )
+    add_record_option(parser)
+    add_timing_option(parser)
     add_input_option(parser)
     add_model_options(parser)
     add_tuning_options(parser)
@@ -62,20 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ecmblocks.diagrams.files import check_output
     from ecmblocks.studies.columns import measured_voltage
     from ecmblocks.studies.estimation import estimate
     from ecmblocks.studies.records import write
 
-    for path in filter(None, (args.out, args.plot)):
-        check_output(path, [*args.models, *args.blocks, *args.data])
-    if args.plot:
-        from ecmblocks.studies.estimation.plot import plot_estimate
-        from ecmblocks.studies.plots import check_figure_path, save_figure
-
-        check_figure_path(args.plot)
-        if args.out and Path(args.out).resolve() == Path(args.plot).resolve():
-            raise EcmError("--out and --plot name the same file.")
+    check_out_and_plot(args, [*args.models, *args.data])
     with located("--input"):
         inputs = assignments(args.input)
     settings = tuning(args)
@@ -96,6 +75,9 @@ def run(args: argparse.Namespace) -> None:
         write(result, args.out)
         print(f"wrote {args.out}")
     if args.plot:
+        from ecmblocks.studies.estimation.plot import plot_estimate
+        from ecmblocks.studies.plots import save_figure
+
         save_figure(plot_estimate(result, measured, tracked), args.plot)
         print(f"wrote {args.plot}")
 

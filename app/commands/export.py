@@ -4,6 +4,7 @@ import argparse
 
 from ecmblocks.commands._filter import add_tuning_options, tuning
 from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
+from ecmblocks.commands._run import add_record_option, add_timing_option
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,20 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--filter", choices=["robust", "adaptive", "constant"], help="write this SOC filter around the model"
     )
     c.add_argument("--precision", choices=["double", "float"], default="double", help="(default: double)")
-    c.add_argument(
-        "--record",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="more wires or states among the outputs, or all",
-    )
-    c.add_argument(
-        "--timing",
-        choices=["cycler", "paper"],
-        default="cycler",
-        help="a step's inputs have held since the previous step (cycler, the default), or hold until the next",
-    )
+    add_record_option(c)
+    add_timing_option(c)
     c.add_argument(
         "--interval",
         type=float,

@@ -6,6 +6,7 @@ from typing import Any
 
 from ecmblocks.commands._data import add_reader_options, read_data
 from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
+from ecmblocks.commands._run import add_timing_option, check_out_and_plot
 
 
 def _typed(parse: Callable[[str], Any], example: str) -> Callable[[str], Any]:
@@ -60,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-guard", action="store_true", help="plain least squares, with no guard against overfitting"
     )
     parser.add_argument("--solver", metavar="ROUTE", help="idaes, path, casadi, or an IPOPT executable")
-    parser.add_argument("--timing", choices=("cycler", "paper"), default="cycler")
+    add_timing_option(parser)
     add_input_option(parser)
     add_model_options(parser)
     add_reader_options(parser)
@@ -68,17 +69,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ecmblocks.blocks.errors import EcmError
-    from ecmblocks.diagrams.files import check_output
     from ecmblocks.studies.fitting.problem import fit
     from ecmblocks.studies.fitting.summary import summary
 
-    sources = [args.model, *args.ocv, *args.data, *args.blocks]
-    check_output(args.out, sources)
-    if args.plot:
-        from ecmblocks.studies import plots
-
-        plots.check_figure_path(args.plot)
-        check_output(args.plot, sources)
+    check_out_and_plot(args, [args.model, *args.ocv, *args.data])
     counts = dict(args.breakpoints)
     if "" in counts and len(args.breakpoints) > 1:
         raise EcmError("--breakpoints takes one count, or NAME=COUNT pairs such as '*.r=11', but not both.")
@@ -103,6 +97,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"{summary(fitted)}\nwrote {args.out}")
     if args.plot:
         from ecmblocks.studies.fitting.plot import plot_fit
+        from ecmblocks.studies.plots import save_figure
 
-        plots.save_figure(plot_fit(fitted, records, inputs=inputs), args.plot)
+        save_figure(plot_fit(fitted, records, inputs=inputs), args.plot)
         print(f"wrote {args.plot}")

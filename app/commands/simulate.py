@@ -1,12 +1,12 @@
 """ecmblocks simulate"""
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ecmblocks.blocks.errors import EcmError, located
+from ecmblocks.blocks.errors import located
 from ecmblocks.commands._data import add_reader_options, read_data
 from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
+from ecmblocks.commands._run import add_record_option, add_timing_option, check_out_and_plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,14 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", metavar="CSV", help="write the time series here")
     parser.add_argument("--plot", metavar="FILE", help="draw the run, as .png, .svg or .pdf")
-    parser.add_argument(
-        "--record",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="more wires or states for the output, such as rc1.drop, or all",
-    )
+    add_record_option(parser)
     parser.add_argument(
         "--initial",
         action="append",
@@ -66,12 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="current",
         help="what the model is given (default: current)",
     )
-    data.add_argument(
-        "--timing",
-        choices=("cycler", "paper"),
-        default="cycler",
-        help="a row's current flowed since the previous row (cycler, the default), or flows until the next",
-    )
+    add_timing_option(data)
     protocol = parser.add_argument_group("with --protocol")
     protocol.add_argument(
         "--period", type=float, metavar="SECONDS", help="the time between rows (default: 1)"
@@ -90,22 +78,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ecmblocks.diagrams.files import check_output
     from ecmblocks.studies.columns import column, measured_voltage
     from ecmblocks.studies.protocols.parsing import parse
     from ecmblocks.studies.records import write
     from ecmblocks.studies.simulation import simulate
 
     protocol = parse(args.protocol, lambda path: read_data(path, args)) if args.protocol else None
-    for path in filter(None, (args.out, args.plot)):
-        check_output(path, [args.model, *args.blocks, *(protocol.files if protocol else args.data)])
-    if args.plot:
-        from ecmblocks.studies.plots import check_figure_path, save_figure
-        from ecmblocks.studies.simulation_plot import plot_simulation
-
-        check_figure_path(args.plot)
-        if args.out and Path(args.out).resolve() == Path(args.plot).resolve():
-            raise EcmError("--out and --plot name the same file.")
+    check_out_and_plot(args, [args.model, *(protocol.files if protocol else args.data)])
     model = load_model(args.model, args)
     data = read_data(args.data, args) if args.data else None
     values = {}
@@ -134,6 +113,9 @@ def run(args: argparse.Namespace) -> None:
         write(result, args.out)
         print(f"wrote {args.out}")
     if args.plot:
+        from ecmblocks.studies.plots import save_figure
+        from ecmblocks.studies.simulation_plot import plot_simulation
+
         extras = [name for name in (*model.equations().outputs, *args.record) if name in result]
         shown = tuple(dict.fromkeys(name for name in extras if column(name) == name != "soc"))
         save_figure(plot_simulation(result, measured, shown), args.plot)

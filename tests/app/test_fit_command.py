@@ -79,6 +79,7 @@ def test_a_block_from_a_named_file(tmp_path):
         ("--out old.toml --solver nowhere", "neither an executable"),
         ("--out old.toml --set r0.r=low", "a name and a number"),
         ("--out old.toml --plot fit.gif", "Cannot save a plot"),
+        ("--out fit.svg --plot fit.svg", "name the same file"),
         ("--out old.toml --soc0 1 1", "2 starting SOCs for 1"),
     ],
 )
