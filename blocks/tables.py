@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
@@ -129,6 +129,7 @@ class Arrhenius:
 
     value: float | Table
     activation_energy: float | Table
+    _: KW_ONLY
     reference_temperature: float = 25.0
 
     def __post_init__(self) -> None:

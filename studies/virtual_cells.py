@@ -20,6 +20,8 @@ from ecmblocks.blocks.library.sensor import Sensor
 from ecmblocks.blocks.library.warburg import Warburg
 from ecmblocks.blocks.tables import Array, Table
 from ecmblocks.diagrams.diagram import Diagram
+from ecmblocks.diagrams.files import FilePath
+from ecmblocks.diagrams.loading import as_block
 from ecmblocks.diagrams.series import Series
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.simulation import simulate
@@ -41,16 +43,16 @@ _SOC = np.linspace(0, 1, 41)
 _FINE_SOC = np.linspace(0, 1, 201)
 
 
-def virtual_cells(count: int = 3, seed: int = 0) -> list[Diagram]:
+def virtual_cells(count: int = 3, *, seed: int = 0) -> list[Diagram]:
     """Cells of about 5 Ah, like nickel-rich ones with silicon in the anode, that differ as those of a batch do."""
     if not isinstance(count, int) or not 1 <= count <= 1000:
         raise EcmError(f"The count of virtual cells must be a whole number from 1 to 1000, not {count!r}.")
     return [_cell(number, np.random.default_rng([_checked(seed), number])) for number in range(1, count + 1)]
 
 
-def virtual_records(cell: Block, seed: int = 0) -> dict[str, pd.DataFrame]:
+def virtual_records(model: Block | FilePath, *, seed: int = 0) -> dict[str, pd.DataFrame]:
     """The four tests as a cycler would log them, each from a rested full cell. Give each cell its own `seed`."""
-    records = {}
+    cell, records = as_block(model), {}
     for number, (name, (protocol, period, quiet_period)) in enumerate(_TESTS.items()):
         run = simulate(cell, protocol=protocol, period=period, capacity=NOMINAL_CAPACITY)
         time, current, voltage = (run[key].to_numpy() for key in ("time_s", "current_a", "voltage_v"))

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_record_option(c)
     add_timing_option(c)
     c.add_argument(
-        "--interval",
+        "--period",
         type=float,
         metavar="SECONDS",
         help="the dt that the constant filter is tuned for (default: 1)",
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
         record=args.record,
         timing=args.timing,
         **tuning(args),
-        **({} if args.interval is None else {"interval": args.interval}),
+        **({} if args.period is None else {"period": args.period}),
     )
     for path in paths:
         print(f"wrote {path}")

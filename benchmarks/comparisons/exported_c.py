@@ -37,7 +37,7 @@ def sizes() -> Iterator[Row]:
     record["voltage_v"] += np.random.default_rng(0).normal(0, 0.002, len(record))
     current, voltage = record["current_a"].to_numpy(), record["voltage_v"].to_numpy()
     for kind in (None, "constant", "adaptive", "robust"):
-        block = ecmblocks.kalman_filter(cell, filter=kind, interval=0.1) if kind else cell
+        block = ecmblocks.kalman_filter(cell, filter=kind, period=0.1) if kind else cell
         expected = ecmblocks.simulate(block, record, soc0=SOC0)["soc"].to_numpy()
         for precision, allowed in (("double", 1e-9), ("float", 5e-4)):
             library, flash = _built(block, precision, is_filter=bool(kind))

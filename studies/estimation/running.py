@@ -52,7 +52,7 @@ def estimate(
     cell, source = models[0].equations(), frame.attrs.get("source", "the data")
     time, voltage = frame["time_s"].to_numpy(dtype=float), measured_voltage(frame)
     given, steps = model_inputs(cell, frame, inputs), np.diff(time)
-    defaults = {"interval": float(np.median(steps[steps > 0])) if steps.any() else 1.0}
+    defaults = {"period": float(np.median(steps[steps > 0])) if steps.any() else 1.0}
     if filter == "robust" and soc0 is None:
         defaults["soc0_std"] = _NO_GUESS_STD
     if (

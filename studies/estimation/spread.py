@@ -1,6 +1,7 @@
 """Each parameter's standard deviation: across cells, or from one cell's fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def _fitted_std(value: Value, entry: Any) -> Value:
     if not isinstance(std, Table) and not (isinstance(std, int | float) and np.isfinite(std)):
         return 0.0
     if isinstance(value, Arrhenius):
-        return Arrhenius(std, value.activation_energy, value.reference_temperature)
+        return replace(value, value=std)
     return std
 
 

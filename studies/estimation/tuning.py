@@ -44,7 +44,7 @@ def kalman_filter(
     filter: str = "robust",
     track: Sequence[str] | Mapping[str, float] = (),
     spread: Mapping[str, float | Table] | None = None,
-    interval: float = 1.0,
+    period: float = 1.0,
     inputs: Mapping[str, float] | None = None,
     **settings: Any,
 ) -> Block:
@@ -54,7 +54,7 @@ def kalman_filter(
     filter    "robust", or the EKF with "adaptive" or "constant" noise
     track     parameters to estimate too, or {parameter: its starting spread as a fraction}, by default 0.2
     spread    standard deviations of parameters, in place of those from the other cells or from the fit
-    interval  for the constant filter: the time between rows for which its noise is worked out
+    period    for the constant filter: the time between rows for which its noise is worked out
     inputs    for the constant filter: typical values of the model's other inputs, such as {"temperature": 0}
     settings  any of the block's own, such as voltage_std, current_std or soc0_std: see docs/estimation.md
     """
@@ -81,13 +81,13 @@ def kalman_filter(
             tuned["capacity_std"] = 0.0
     block = kind(cell, **tuned | given)
     if isinstance(block, EKF) and filter == "constant":
-        if number(interval, "The interval between rows") <= 0:
-            raise ModelError("The interval between rows must be positive.")
+        if number(period, "The period") <= 0:
+            raise ModelError("The period, the time between rows, must be positive.")
         currents = fit_entry(cell, "error", dict).get("currents_a", (_ASSUMED_C_RATES * one_c).tolist())
         if not isinstance(currents, list) or not currents:
             raise ModelError(f"fit.error.currents_a must be a list of currents, not {currents!r}.")
         currents = [number(each, "Each of fit.error.currents_a") for each in currents]
-        process, measurement = average_noise(block, currents, interval, ROOM | dict(inputs or {}))
+        process, measurement = average_noise(block, currents, period, ROOM | dict(inputs or {}))
         averaged = {"process_noise": process, "measurement_noise": measurement, "spread": None}
         block = EKF(cell, **tuned | averaged | given)
     block.equations()  # so that a fault in a setting shows here

@@ -118,7 +118,7 @@ def _cold_allowance(residuals: Residuals) -> Array:
     unknowns, found = residuals.unknowns, levels(temperature_of(record.frame) for record in residuals.records)
     if len(found) != 1 or found[0] > REFERENCE - _ROOM_RANGE or "temperature" in residuals.equations.inputs:
         return np.zeros(unknowns.size)
-    slower = Arrhenius(1.0, TYPICAL_ENERGY, REFERENCE)(temperature=found[0])
+    slower = Arrhenius(1.0, TYPICAL_ENERGY, reference_temperature=REFERENCE)(temperature=found[0])
     return np.log(slower) * unknowns.mask(slot for slot, free in unknowns.free.items() if free.unit == "s")
 
 

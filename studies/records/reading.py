@@ -129,7 +129,7 @@ def _frame_of(columns: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def read(
-    source: Source,
+    data: Source,
     *,
     columns: Mapping[str, str | int | None] | None = None,
     units: Mapping[str, str] | None = None,
@@ -149,16 +149,16 @@ def read(
     - `sign`: the file's convention, `"discharge-positive"` or `"discharge-negative"`.
     - `sheet`: a workbook's sheet or a MATLAB file's struct, or a list of them to join.
     """
-    if isinstance(source, Mapping):
-        source = _frame_of(source)
-    if isinstance(source, pd.DataFrame) and not (columns or units or sign) and _has_own_names(_names(source)):
-        values, converted = _own_arrays(source, _names(source))
-        frame = source.copy(deep=False)
+    if isinstance(data, Mapping):
+        data = _frame_of(data)
+    if isinstance(data, pd.DataFrame) and not (columns or units or sign) and _has_own_names(_names(data)):
+        values, converted = _own_arrays(data, _names(data))
+        frame = data.copy(deep=False)
         for name in converted:
             frame[name] = values[name]
         frame.attrs.setdefault("notes", ())
         return frame
-    frame, account = examine(source, Options(columns, units, sign, sheet))
+    frame, account = examine(data, Options(columns, units, sign, sheet))
     for note in account.notes:
         if note not in account.doubts:
             _log.info("%s: %s", frame.attrs.get("source", "the frame"), note)

@@ -72,7 +72,7 @@ def _checked(frequencies: ArrayLike | None) -> Array:
 
 
 def plot_impedance(
-    models: Model | Sequence[Model] | Mapping[str, Model],
+    model: Model | Sequence[Model] | Mapping[str, Model],
     *,
     soc: float = 0.5,
     frequencies: ArrayLike | None = None,
@@ -81,15 +81,15 @@ def plot_impedance(
     """The Nyquist plot of a model, of a list of them, or of {label: model}. The options are those of `impedance`."""
     from ecmblocks.studies.plots import colour, legend, subplots
 
-    if isinstance(models, Mapping):
-        labelled = [(str(label), as_block(model)) for label, model in models.items()]
+    if isinstance(model, Mapping):
+        labelled = [(str(label), as_block(each)) for label, each in model.items()]
     else:
-        listed = models if isinstance(models, Sequence) and not isinstance(models, str) else [models]
-        labelled = [(name_of(model), model) for model in map(as_block, listed)]
+        listed = model if isinstance(model, Sequence) and not isinstance(model, str) else [model]
+        labelled = [(name_of(each), each) for each in map(as_block, listed)]
     if not labelled:
         raise EcmError("Give at least one model to plot.")
     hertz = np.sort(_checked(frequencies))
-    tables = [impedance(model, soc=soc, frequencies=hertz, inputs=inputs) for _, model in labelled]
+    tables = [impedance(each, soc=soc, frequencies=hertz, inputs=inputs) for _, each in labelled]
     largest = max(table["real_ohm"].abs().max() for table in tables)
     scale, unit = (1000, "mΩ") if largest < 1 else (1, "Ω")
     curves = [scale * (table["real_ohm"] - 1j * table["imag_ohm"]).to_numpy() for table in tables]

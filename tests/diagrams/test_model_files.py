@@ -31,7 +31,9 @@ def everything():
                 Table([[0.03, 0.02], [0.02, 0.1 / 7]], soc=[0, 1], current=[0, 5], outside="extend"), 2e4
             ),
             "rc1.r": Setting(
-                Arrhenius(0.01, Table([1e4, 2e4], soc=[0, 1]), 20), bounds=(0, np.inf), free=False
+                Arrhenius(0.01, Table([1e4, 2e4], soc=[0, 1]), reference_temperature=20),
+                bounds=(0, np.inf),
+                free=False,
             ),
         }
     )

@@ -178,7 +178,7 @@ def test_float_keeps_soc_for_18_hours_at_10_hz(compiled, tabled_cell, eighteen_h
 
 @pytest.mark.parametrize("kind", ["robust", "adaptive", "constant"])
 def test_filters_in_both_precisions(compiled, tabled_cell, eighteen_hours, kind):
-    block = ecmblocks.kalman_filter(tabled_cell(), filter=kind, interval=0.1)
+    block = ecmblocks.kalman_filter(tabled_cell(), filter=kind, period=0.1)
     time, inputs = eighteen_hours
     assert gaps(compiled(block, "float"), block, time, inputs, 0.9)["soc"] < 5e-4
     head = {"current": inputs["current"][:3000], "voltage": inputs["voltage"][:3000].copy()}

@@ -82,9 +82,7 @@ def test_the_constant_noise_is_the_mean_of_the_adaptive_one():
     cell = load("rint").with_values({"ocv.voltage": Table([3, 4], soc=[0, 1])})
     cell.provenance = {"error": {"currents_a": [0, 3.0, -1.0]}}
     sizes = {"r0.r": 0.002, "ocv.voltage": 0.004, "counter.capacity": 0.06}
-    block = kalman_filter(
-        cell, filter="constant", spread=sizes, current_std=0.1, voltage_std=0.003, interval=2
-    )
+    block = kalman_filter(cell, filter="constant", spread=sizes, current_std=0.1, voltage_std=0.003, period=2)
     mean_square = 10 / 3
     assert block.measurement_noise == pytest.approx(
         0.003**2 + 0.004**2 + (0.02 * 0.1) ** 2 + 0.002**2 * mean_square
