@@ -32,10 +32,11 @@ def with_slow_test(model: Diagram, test: SlowTest, source: str) -> Diagram:
         values |= dict.fromkeys(gaps, test.hysteresis.with_values(test.hysteresis.values / max(len(gaps), 1)))
     else:
         lost = f", and '{gaps[0]}' (M) cannot be measured and is set to zero" if gaps else ""
+        somewhere = " at one temperature or more" if "temperature" in test.ocv.axes else ""
         values |= dict.fromkeys(gaps, test.ocv.with_values(0 * test.ocv.values))
         warnings.warn(
-            f"The slow test ({source}) has no charge branch, so the OCV is the discharge voltage alone{lost}. "
-            "Add the slow charge with --ocv.",
+            f"The slow test ({source}) has no charge branch{somewhere}, so the OCV is the discharge voltage "
+            f"alone{lost}. Add the slow charge with --ocv.",
             EcmWarning,
             stacklevel=4,
         )

@@ -68,6 +68,9 @@ def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler", *, curved
             [r for r, k in zip(records, nearest, strict=True) if k == level] for level in range(len(found))
         ]
     pairs = [_branches(group, timing) for group in groups]
+    both_ways = all(charge is not None for _, charge in pairs)
+    if not both_ways:  # or the OCV would step by M between temperatures with a charge and those without
+        pairs = [(discharge, None) for discharge, _ in pairs]
     reference = int(np.argmin(np.abs(np.array(found or [REFERENCE]) - REFERENCE)))
     capacity = pairs[reference][0].span
     curves = [_curves(*pair, capacity, curved) for pair in pairs]
@@ -84,7 +87,6 @@ def slow_test(records: Sequence[pd.DataFrame], timing: str = "cycler", *, curved
         return Table(np.transpose(columns).round(6), soc=BREAKPOINTS, temperature=found)
 
     discharge, charge = pairs[reference]
-    both_ways = all(charge is not None for _, charge in pairs)
     currents = (discharge.current, charge.current if charge else 0.0)
     return SlowTest(capacity, table(ocv), table(gap) if both_ways else None, currents)
 

@@ -63,3 +63,12 @@ def test_slow_tests_that_fall_short(truth, measure, pulses):
             ocv=measure(truth, [(0, 60), (0.15, 30_000), (-0.15, 30_000)], dt=60),
             method="linear",
         )
+
+
+def test_a_charge_at_only_one_temperature_puts_no_step_in_the_ocv(truth, measure):
+    warm = measure(truth, DOWN + UP, dt=60, noise=0, temperature_c=25.0)
+    found = analyse(warm, measure(truth, DOWN, dt=60, noise=0, temperature_c=0.0))
+    assert found.hysteresis is None
+    assert found.ocv(soc=MIDDLE, temperature=25) == pytest.approx(
+        found.ocv(soc=MIDDLE, temperature=0), abs=1e-5
+    )
