@@ -83,8 +83,10 @@ class Plant:
 
     @cached_property
     def soc_direction(self) -> list[Signal]:
-        """How far each state moves with the SOC."""
-        return [row[0] for row in jacobian(self.start(START_SOC), [START_SOC])]
+        """How far each state moves with the SOC. One that starts apart only in a full or empty cell does not."""
+        midway, here = (substitution({START_SOC.data: soc}) for soc in (0.5, self.soc))
+        slopes = [row[0] for row in jacobian(self.start(START_SOC), [START_SOC])]
+        return [ZERO if midway(slope) is ZERO else here(slope) for slope in slopes]
 
     @cached_property
     def transient(self) -> list[str]:

@@ -13,7 +13,7 @@ from ecmblocks import (
     load,
     simulate,
 )
-from ecmblocks.blocks import RCPair
+from ecmblocks.blocks import Hysteresis, RCPair
 from ecmblocks.studies.estimation import FILTERS
 from ecmblocks.studies.estimation.model_error import describe_error
 from ecmblocks.studies.estimation.spread import parameter_spread
@@ -148,3 +148,16 @@ def test_bad_arguments_are_named(arguments, message):
 def test_a_packs_voltage_is_refused_even_with_a_guess():
     with pytest.raises(DataError, match="from a pack"):
         estimate(CELL, DATA.assign(voltage_v=4 * DATA["voltage_v"]), soc0=0.7, filter="adaptive")
+
+
+@pytest.mark.parametrize("filter", FILTERS)
+def test_hysteresis_held_as_a_voltage_filters_like_the_fraction(filter):
+    """Its start in a full cell follows a table over SOC, which does not make it a part of the SOC."""
+    gap = Table([0.0101, 0.0099], soc=[0, 1])
+    found = []
+    for state in ("fraction", "voltage"):
+        cell = load("ecmh")
+        cell.replace("hysteresis", Hysteresis(m=gap, state=state))
+        found.append(estimate(cell, DATA, filter=filter, soc0=0.75).iloc[-1])
+    assert found[1]["soc"] == pytest.approx(found[0]["soc"], abs=1e-3)
+    assert found[1]["soc_std"] == pytest.approx(found[0]["soc_std"], rel=0.1)
