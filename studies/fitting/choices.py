@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecmblocks.blocks.errors import ModelError, suggest
+from ecmblocks.blocks.errors import DataError, ModelError, suggest
 from ecmblocks.blocks.members import Setting
 from ecmblocks.blocks.tables import ENERGY, Arrhenius, Table, Value, flat, slots, with_slots
 from ecmblocks.diagrams.diagram import Diagram
@@ -168,6 +168,12 @@ def free_slots(
         advice = "Use fewer breakpoints, or fix some parameters." if count else "Name some with --free."
         raise ModelError(
             f"The fit has {count:,} numbers to find, and can take 1 to {MOST_UNKNOWNS:,}. {advice}"
+        )
+    rows = sum(np.count_nonzero(~np.isnan(record.measured["voltage"])) for record in records)
+    if rows <= len(free):
+        raise DataError(
+            f"There are only {rows} voltages in {', '.join(record.name for record in records)}, "
+            f"which is too few to fit {len(free)} parameters."
         )
     # Resistances come first, in case the voltage is linear in either of two parameters but not in both.
     candidates = sorted(

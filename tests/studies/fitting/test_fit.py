@@ -235,3 +235,8 @@ def test_a_record_with_no_temperature_beside_a_cold_one(truth, measure):
     records = [measure(truth, PULSE), measure(truth, PULSE, temperature_c=0.0)]
     with pytest.warns(EcmWarning, match="record 1 has no temperature, so it is fitted as if taken at 0 degC"):
         fit("ecmh", records, method="linear")
+
+
+def test_fewer_voltages_than_parameters_are_refused(truth, measure):
+    with pytest.raises(DataError, match="only 2 voltages in record 1, which is too few to fit 5 parameters"):
+        fit("ecm", measure(truth, [(0, 1), (3, 1)]))
