@@ -97,7 +97,8 @@ def shaped(
             name: grid for pattern, grid in breakpoints.items() for name in matching(pattern, parameters)
         }
         breakpoints = None
-    if breakpoints is None and soc_range >= _NARROWEST_SOC_RANGE:
+    asked = breakpoints is not None
+    if not asked and soc_range >= _NARROWEST_SOC_RANGE:
         breakpoints = DEFAULT_BREAKPOINTS
     values: dict[str, Value] = {}
     for name, parameter in parameters.items():
@@ -105,8 +106,10 @@ def shaped(
         value = law.value if law else parameter.value
         if name in grids:
             value = _over_soc(name, value, grids[name])
-        elif breakpoints is not None and parameter.over == "soc" and isinstance(value, float):
-            value = _over_soc(name, value, breakpoints)
+        elif breakpoints is not None and parameter.over == "soc":
+            # A table keeps its breakpoints unless others are asked for. OCV and M keep the slow test's.
+            if isinstance(value, float) or (asked and not parameter.role):
+                value = _over_soc(name, value, breakpoints)
         over_temperature = isinstance(value, Table) and "temperature" in value.axes
         if len(temperatures) > 1 and parameter.unit in _FIRST_ENERGY and not over_temperature:
             law = law or Arrhenius(value, _FIRST_ENERGY[parameter.unit])

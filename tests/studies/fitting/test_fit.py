@@ -240,3 +240,11 @@ def test_a_record_with_no_temperature_beside_a_cold_one(truth, measure):
 def test_fewer_voltages_than_parameters_are_refused(truth, measure):
     with pytest.raises(DataError, match="only 2 voltages in record 1, which is too few to fit 5 parameters"):
         fit("ecm", measure(truth, [(0, 1), (3, 1)]))
+
+
+def test_a_count_of_breakpoints_holds_for_a_model_that_has_tables_already(truth, measure, pulses):
+    ocv, r0 = Table([3.2, 4.2], soc=[0, 1]), Table([0.03, 0.02], soc=[0, 1])
+    cell = truth.with_values({"ocv.voltage": ocv, "r0.r": r0})
+    fitted = fit(cell, measure(cell, pulses), breakpoints=6, method="linear", guard=False, soc0=1)
+    assert len(fitted["r0.r"].values) == len(fitted["rc1.r"].values) == 6
+    assert fitted["hysteresis.m"] == cell["hysteresis.m"]
