@@ -104,12 +104,12 @@ def shaped(
     for name, parameter in parameters.items():
         law = parameter.value if isinstance(parameter.value, Arrhenius) else None
         value = law.value if law else parameter.value
+        # A table keeps its breakpoints unless others are asked for. OCV and M keep the slow test's.
+        reshaped = parameter.over == "soc" and (isinstance(value, float) or (asked and not parameter.role))
         if name in grids:
             value = _over_soc(name, value, grids[name])
-        elif breakpoints is not None and parameter.over == "soc":
-            # A table keeps its breakpoints unless others are asked for. OCV and M keep the slow test's.
-            if isinstance(value, float) or (asked and not parameter.role):
-                value = _over_soc(name, value, breakpoints)
+        elif breakpoints is not None and reshaped:
+            value = _over_soc(name, value, breakpoints)
         over_temperature = isinstance(value, Table) and "temperature" in value.axes
         if len(temperatures) > 1 and parameter.unit in _FIRST_ENERGY and not over_temperature:
             law = law or Arrhenius(value, _FIRST_ENERGY[parameter.unit])
