@@ -169,7 +169,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
-        raise EcmError("A scheduler needs Dask. Install it with: pip install 'ecmblocks[dask]'") from error
+        raise EcmError("A scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from error
 
     class PromptClient(Client):
         async def _start(self, *args: Any, **options: Any) -> Any:

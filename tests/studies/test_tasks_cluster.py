@@ -122,5 +122,5 @@ def test_a_scheduler_that_does_not_answer_is_an_error(listening, monkeypatch):
 
 def test_without_dask_the_error_names_the_extra(address, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(EcmError, match=r"ecmblocks\[dask\]"):
+    with pytest.raises(EcmError, match=r"dask\[distributed\]"):
         run_tasks([Task("pid", os.getpid)], scheduler=address)

@@ -82,7 +82,7 @@ def in_thevenin(module, steps, soc0, temperature):
 
 
 def gaps(cell, peer, steps, soc0, temperature=25.0):
-    pytest.importorskip(peer, reason=f"{peer} is not installed: pip install 'ecmblocks[peers]'")
+    pytest.importorskip(peer, reason=f"{peer} is not installed: pip install '.[peers]'")
     module = {}
     exec(peer_file(cell.equations(), peer, "cell").text, module)
     theirs = {"pybamm": in_pybamm, "thevenin": in_thevenin}[peer](module, steps, soc0, temperature)
@@ -269,7 +269,7 @@ def test_what_is_not_a_cell_is_refused():
 
 
 def test_names_stay_data(tabled_cell):
-    pytest.importorskip("thevenin", reason="thevenin is not installed: pip install 'ecmblocks[peers]'")
+    pytest.importorskip("thevenin", reason="thevenin is not installed: pip install '.[peers]'")
     name = '\'"""]); raise SystemExit # $x \\'
     module = {}
     exec(
