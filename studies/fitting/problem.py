@@ -108,7 +108,8 @@ class FitProblem:
                 stacklevel=2,
             )
         names = choices.free_names(cell, free, MEASURED_ROLES if guard and test else ())
-        names = [name for name in names if name not in choices.matching(fixed, cell.parameters())]
+        held = choices.matching(fixed, cell.parameters())
+        names = [name for name in names if name not in held]
         temperatures = [] if "temperature" in (inputs or {}) else preparation.temperatures(frames)
         capacity = preparation.capacity(cell)
         if preparation.with_role(cell, "capacity"):
