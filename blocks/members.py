@@ -1,11 +1,12 @@
 """What a block declares: ports, parameters, states, unknowns, alarms and options."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from ecmblocks.blocks.errors import ModelError
+from ecmblocks.blocks.errors import EcmWarning, ModelError
 from ecmblocks.blocks.symbolic import signals
 from ecmblocks.blocks.symbolic.signals import Operand, Signal
 from ecmblocks.blocks.symbolic.tables import Arrhenius, Table, Value, flat, number, value_signal
@@ -326,7 +327,10 @@ class Parameter(Member):
 
 @dataclass(kw_only=True)
 class Fraction(Parameter):
-    """A parameter that is a share of a whole. A value above `limit` is refused, unless its own bounds allow it."""
+    """A parameter that is a share of a whole. A value above `limit` gets a warning, unless its bounds allow it.
+
+    It is not refused, since saved models have such values and must still open.
+    """
 
     limit: float = 1.0
 
@@ -335,7 +339,9 @@ class Fraction(Parameter):
         highest = flat(self.value if setting.value is None else setting.value).max()
         if highest > max(self.limit, setting.bounds[1] if setting.bounds else 0):
             hint = f" For {highest:g} %, give {highest / 100:g}." if 2 < highest <= 110 else ""
-            raise ModelError(f"'{name}' is a fraction of 1, so it cannot be {highest:g}.{hint}")
+            warnings.warn(
+                f"'{name}' is a fraction of 1, but it is {highest:g}.{hint}", EcmWarning, stacklevel=4
+            )
         return setting
 
 

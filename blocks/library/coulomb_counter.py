@@ -22,7 +22,7 @@ class CoulombCounter(Block):
     capacity : float, Table or Arrhenius
         In Ah.
     efficiency : float, Table or Arrhenius, default 1
-        The share of a charging current that is stored. Over 1.1 it is refused, unless its bounds allow it.
+        The share of a charging current that is stored. Over 1.1 it gets a warning, unless its bounds allow it.
 
     Notes
     -----

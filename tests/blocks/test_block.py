@@ -1,9 +1,10 @@
 import pickle
+import tomllib
 
 import pandas as pd
 import pytest
 
-from ecmblocks import Diagram, ModelError, Setting, Table, load, simulate
+from ecmblocks import Diagram, EcmWarning, ModelError, Setting, load, simulate
 from ecmblocks.blocks import (
     Block,
     Constant,
@@ -19,9 +20,10 @@ from ecmblocks.blocks import (
     Saturation,
     State,
     Sum,
-    Vehicle,
     output,
 )
+from ecmblocks.blocks.symbolic.tables import flat
+from ecmblocks.diagrams.files.loading import Loader
 
 
 @pytest.mark.parametrize(
@@ -35,10 +37,6 @@ from ecmblocks.blocks import (
         (lambda: Resistor(r=-0.01), "cannot be negative"),
         (lambda: Resistor(r="0.01"), "without quotes"),
         (lambda: Resistor(r=Setting(0.01, bounds=(1, 0))), "lower, upper"),
-        (lambda: CoulombCounter(capacity=3, efficiency=1.9), "fraction of 1, so it cannot be 1.9"),
-        (lambda: CoulombCounter(capacity=3, efficiency=Table([1, 1.9], soc=[0, 1])), "cannot be 1.9"),
-        (lambda: Vehicle(efficiency=88), "give 0.88"),
-        (lambda: Vehicle().with_values({"regeneration": 1.2}), "cannot be 1.2"),
         (lambda: Parameter(0.01), "A unit must be text"),
         (lambda: Gain(unit=1), "A unit must be text"),
         (lambda: Saturation(lower=1, upper=0).equations(), "above"),
@@ -47,6 +45,25 @@ from ecmblocks.blocks import (
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        ('type = "CoulombCounter", capacity = 3, efficiency = 1.9', "fraction of 1, but it is 1.9"),
+        (
+            'type = "CoulombCounter", capacity = 3, efficiency = { soc = [0, 1], values = [1, 1.9] }',
+            "it is 1.9",
+        ),
+        ('type = "Vehicle", efficiency = 88', "give 0.88"),
+        ('type = "Vehicle", regeneration = 1.2', "it is 1.2"),
+        ('type = "PulseTrain", duty = 50', "give 0.5"),
+    ],
+)
+def test_a_saved_fraction_above_one_opens_with_a_warning(block, message):
+    with pytest.warns(EcmWarning, match=message):
+        made = Loader().block(tomllib.loads(f"block = {{ {block} }}")["block"])
+    assert max(flat(each.value).max() for each in made.parameters().values() if each.unit == "1") > 1.1
 
 
 def test_faults_in_a_users_equations_are_located():

@@ -149,7 +149,6 @@ def test_an_extreme_of_any_inputs_hides_no_missing_one(kind, expected):
         (lambda: StateSpace(a=1, b=1, c=1, initial=[1, 2]), "each of the 1 states"),
         (lambda: Relay(on_above=1, off_below=2), r"'off_below' \(2\) is above 'on_above'"),
         (lambda: RateLimiter(falling=-1), "cannot be negative"),
-        (lambda: PulseTrain(duty=50), "give 0.5"),
         (lambda: PulseTrain(period=0), "must be positive"),
         (lambda: Minimum(inputs="ab"), "list of names"),
     ],
