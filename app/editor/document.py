@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import os
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -38,7 +39,9 @@ class Document:
         self._named_files: dict[Path, object] = {}  # such as its base, each with its stamp when it was read
         self.trouble = ""  # why it no longer loads, since one of those has changed
         self.news = ""  # for the page to tell once
+        self._draft = _draft_of(self.name)
         draft = folder.recall(self._draft)
+        self._drafted = draft.get("text")  # as this editor last read or wrote it
         if draft and draft["text"] != text:
             # The file is then judged against what the draft began from, which may be older.
             self._undo, self.text, self._seen = [text], draft["text"], draft["seen"]
@@ -59,9 +62,7 @@ class Document:
     def new(cls, folder: Folder, stem: str, text: str, resume: bool) -> Self:
         """A model with no file yet. With `resume`, it is the unsaved one of that name, if there is one."""
         taken = [] if resume else unsaved(folder)
-        names = (f"{stem}{f'-{number}' * (number > 1)}.toml" for number in itertools.count(1))
-        name = next(name for name in names if name not in taken and not (folder.root / name).exists())
-        return cls(folder, folder.inside(name), text)
+        return cls(folder, folder.inside(_unused_name(folder, stem, taken)), text)
 
     @property
     def name(self) -> str:
@@ -106,7 +107,7 @@ class Document:
     def redo(self) -> None:
         self._travel(self._redo, self._undo)
 
-    def revert(self) -> None:
+    def revert(self, overwrite: bool = False) -> None:
         """Go back to the file as it is on disk now. That can be undone."""
         if self.path.is_file():
             raw = self.path.read_bytes()
@@ -115,8 +116,12 @@ class Document:
             self._saved_text, self._raw, self._seen = text, raw, _digest(raw)
             self._change(text, model)
             self._keep(text)
-        else:
+        elif overwrite or self.text == self._saved_text:
             self.rewrite(self._saved_text)
+        else:
+            raise NeedsConsent(
+                f"There is no saved {self.name} to go back to, so this discards all of your edits."
+            )
 
     def save(self, name: str, overwrite: bool) -> None:
         if not Path(name).name.removesuffix(".toml").strip():
@@ -124,6 +129,13 @@ class Document:
         path = self.folder.inside(name if name.lower().endswith(".toml") else f"{name}.toml")
         check_output(path)
         shown = self.folder.name_of(path)
+        if (
+            path != self.path
+            and shown in unsaved(self.folder)
+            and _draft_of(shown) != self._draft
+            and not overwrite
+        ):
+            raise NeedsConsent(f"{shown} has unsaved edits of its own, which would be lost.")
         if path.exists() and not overwrite:
             if path != self.path or self._seen is None:
                 raise NeedsConsent(f"There is already a file {shown}.")
@@ -137,10 +149,11 @@ class Document:
         raw = self._raw if self._raw is not None and text == self._saved_text else _encoded(text, self._raw)
         with replacing(path) as scratch:
             scratch.write_bytes(raw)
-        self.folder.state(self._draft).unlink(missing_ok=True)
-        self.path, self.text, self.model = path, text, model
         self._saved_text, self._raw, self._seen = text, raw, _digest(raw)
         self._keep(text)
+        if path != self.path:
+            self.folder.state(_draft_of(shown)).unlink(missing_ok=True)
+        self.path, self.text, self.model, self._draft = path, text, model, _draft_of(shown)
 
     def _load(self, text: str) -> Diagram:
         loader = loader_for(self.folder, self.path)
@@ -161,15 +174,31 @@ class Document:
             behind.append(self.text)
             self.text, self.model = ahead.pop(), model
 
-    @property
-    def _draft(self) -> str:
-        return f"{_DRAFTS}/{self.name}.json"
-
     def _keep(self, text: str) -> None:
+        """Write the draft, or remove it if nothing is unsaved. Another editor's draft is left alone."""
+        is_anothers = self.folder.recall(self._draft).get("text") not in (None, self._drafted)
         if text == self._saved_text:
-            self.folder.state(self._draft).unlink(missing_ok=True)
-        else:
-            self.folder.remember(self._draft, {"text": text, "seen": self._seen})
+            if not is_anothers:
+                self.folder.state(self._draft).unlink(missing_ok=True)
+            return
+        if is_anothers:
+            name = _unused_name(self.folder, self.name.removesuffix(".toml"), unsaved(self.folder))
+            self._draft = _draft_of(name)
+            self.news = (
+                f"Another editor has unsaved edits to {self.name} too. Yours are kept apart, as {name}."
+            )
+        is_own_name = self._draft == _draft_of(self.name)
+        self.folder.remember(self._draft, {"text": text, "seen": self._seen if is_own_name else None})
+        self._drafted = text
+
+
+def _draft_of(name: str) -> str:
+    return f"{_DRAFTS}/{name}.json"
+
+
+def _unused_name(folder: Folder, stem: str, taken: Collection[str]) -> str:
+    names = (f"{stem}{f'-{number}' * (number > 1)}.toml" for number in itertools.count(1))
+    return next(name for name in names if name not in taken and not (folder.root / name).exists())
 
 
 def unsaved(folder: Folder) -> list[str]:

@@ -193,8 +193,8 @@ class Session:
         self._document.rewrite(text)
         return self.view(path)
 
-    def revert(self, path: LevelPath) -> Json:
-        self._document.revert()
+    def revert(self, path: LevelPath, overwrite: bool = False) -> Json:
+        self._document.revert(overwrite)
         return self.view(path)
 
     def save(self, path: LevelPath, name: str, overwrite: bool = False) -> Json:

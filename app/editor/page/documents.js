@@ -123,4 +123,4 @@ byId("open").onclick = chooseModel;
 byId("save").onclick = save;
 byId("save-as").onclick = saveAs;
 byId("export").onclick = exportModel;
-byId("revert").onclick = () => change("revert");
+byId("revert").onclick = () => withConsent((overwrite) => change("revert", { overwrite }));

@@ -168,6 +168,42 @@ def test_a_new_model_never_takes_the_place_of_a_file_or_of_unsaved_edits(start, 
     )
 
 
+def with_r0(session, ohms):
+    return session.edit([], "set_parameter", {"node": "r0", "key": "r", "form": {"value": str(ohms)}})
+
+
+def test_save_as_asks_before_it_replaces_another_models_unsaved_edits(start):
+    session = start("ecmh")
+    with_r0(session, 0.077)
+    session.new("rint")
+    with pytest.raises(NeedsConsent, match=r"ecmh\.toml has unsaved edits"):
+        session.save([], "ecmh")
+    assert "0.077" in start("ecmh").view([])["text"]
+    session.save([], "ecmh", overwrite=True)
+    assert not session.files()["unsaved"] and "rc1" not in start("ecmh.toml").view([])["text"]
+
+
+def test_two_editors_in_one_folder_keep_both_their_edits(start):
+    first = start(text='extends = "ecm"\n')
+    second = start("cell.toml")
+    with_r0(first, 0.011)
+    assert "kept apart, as cell-2.toml" in with_r0(second, 0.022)["note"]
+    with_r0(first, 0.033)
+    with_r0(second, 0.044)
+    assert sorted(first.files()["unsaved"]) == ["cell-2.toml", "cell.toml"]
+    assert "0.033" in start("cell.toml").view([])["text"] and "0.044" in start("cell-2.toml").view([])["text"]
+    second.save([], "cell")
+    assert first.files()["unsaved"] == ["cell.toml"] and "0.033" in start("cell.toml").view([])["text"]
+
+
+def test_revert_asks_before_it_discards_a_model_that_was_never_saved(start):
+    session = start("ecmh")
+    with_r0(session, 0.077)
+    with pytest.raises(NeedsConsent, match="discards all"):
+        session.revert([])
+    assert "0.077" in session.view([])["text"] and "0.077" not in session.revert([], overwrite=True)["text"]
+
+
 def test_a_failed_save_leaves_the_file_whole(start, folder, monkeypatch):
     session = start(text=BY_HAND)
     set_r0(session, 0.03)
