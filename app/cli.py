@@ -1,6 +1,8 @@
 """The command line: chooses a command, and turns errors into messages."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -63,7 +65,9 @@ def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        atexit.register(gc.freeze)  # collecting a solved Pyomo model would delay the exit by half a second
     log, notes = logging.getLogger("ecmblocks"), _NoteHandler()
     level = log.level
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the console's code page

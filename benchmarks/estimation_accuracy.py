@@ -1,7 +1,7 @@
 """SOC accuracy on measured cells, as Markdown. Each model is fitted with the defaults, on other records.
 
     python benchmarks/estimation_accuracy.py             the three filters against the targets
-    python benchmarks/estimation_accuracy.py --cells     the robust filter on eight more cells
+    python benchmarks/estimation_accuracy.py --cells     the robust filter on the fourteen cases
     python benchmarks/estimation_accuracy.py --choose    its constants, chosen on those with each left out in turn
     python benchmarks/estimation_accuracy.py --more      the robust filter on other temperatures and cells
     python benchmarks/estimation_accuracy.py --designs   the robust filter with each of its parts left out
@@ -22,7 +22,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from lab_cells import eight_cells, geometric_mean, read, true_soc
+from lab_cells import fourteen_cases, geometric_mean, read, true_soc
 from lab_data import require
 
 import ecmblocks
@@ -83,7 +83,7 @@ MORE = {
     "M50 cell C, simulated": bdf("lg-m50-simulated/cell_c", "gitt_ocv", "gitt gitt_charge_pulse", "wltp"),
 }
 
-# The eight cells' cases: the true SOC at the start, the guess, the sensor's offset in C, and the model's capacity
+# The fourteen cases' runs: the true SOC at the start, the guess, the sensor's offset in C, and the model's capacity
 # over the fitted one.
 TRUTH = -1.0  # as a guess, it stands for the true SOC
 CELL_CASES = {
@@ -168,8 +168,8 @@ def scores(cell: Cell, case: Case, filter: str = "robust") -> np.ndarray:
 
 
 def cell_scores(name: str, constants: Sequence[dict[str, float]]) -> np.ndarray:
-    """One of the eight cells, by set of constants and by case: the records' mean error, least coverage, mean sigma."""
-    cell = eight_cells()[name]
+    """By set of constants and by run: the records' mean error, least coverage and mean sigma."""
+    cell = fourteen_cases()[name]
     model = kept(name, cell.fit)
     runner, capacity = simulator(ecmblocks.kalman_filter(model).equations()), model["counter.capacity"]
 
@@ -212,7 +212,7 @@ def cells_table(found: np.ndarray) -> bool:
         ["Cell", *CELL_CASES, "Median sigma, no guess"],
         (
             [name, *(f"{error:.2f} ({inside:.0f})" for error, inside, _ in cases), f"{cases[0, 2]:.2f}"]
-            for name, cases in zip([*eight_cells(), "geometric mean"], [*found, overall], strict=True)
+            for name, cases in zip([*fourteen_cases(), "geometric mean"], [*found, overall], strict=True)
         ),
     )
     error, inside, std = overall[0]
@@ -220,7 +220,7 @@ def cells_table(found: np.ndarray) -> bool:
 
 
 def choose() -> bool:
-    """Score each cell with the constants that do best on the other seven."""
+    """Score each cell with the constants that do best on the others."""
     names = [name for _, name in CANDIDATES]
     grid = [dict(zip(names, each, strict=True)) for each in itertools.product(*CANDIDATES.values())]
     sizes = filtering.Filter.sizes
@@ -229,7 +229,7 @@ def choose() -> bool:
             if module is not tuning:
                 patches.enter_context(patch.object(module, name, value_signal(name, 1.0)))
         patches.enter_context(patch.object(filtering.Filter, "sizes", lambda block: sizes(block) | grid[0]))
-        found = np.array([cell_scores(name, grid) for name in eight_cells()])
+        found = np.array([cell_scores(name, grid) for name in fourteen_cases()])
 
     def best(cells: np.ndarray) -> int:
         """The least error over all cases. Each point of coverage that the worst case lacks costs 2 % of it."""
@@ -238,7 +238,7 @@ def choose() -> bool:
 
     chosen = [best(np.delete(found, k, axis=0)) for k in range(len(found))]
     print(
-        f"On all cells: {grid[best(found)]}. That is also the choice in {chosen.count(best(found))} of 8 folds.\n"
+        f"On all cells: {grid[best(found)]}. So it is in {chosen.count(best(found))} of {len(found)} folds.\n"
     )
     return cells_table(found[np.arange(len(found)), chosen])
 
@@ -299,7 +299,7 @@ def main() -> int:
     if args.choose:
         return int(not choose())
     if args.cells:
-        return int(not cells_table(np.array([cell_scores(name, [{}])[0] for name in eight_cells()])))
+        return int(not cells_table(np.array([cell_scores(name, [{}])[0] for name in fourteen_cases()])))
     if args.more:
         table(
             ["Cell", *CASES],

@@ -1,9 +1,9 @@
 """How well the default fit predicts records that it has not seen. Prints the tables in docs/figures.md.
 
-python benchmarks/fit_accuracy.py [--write-models]
+python benchmarks/fit_accuracy.py [--starts | --write-models]
 
-It needs the data of docs/lab-data.md. `--write-models` only renews the fitted built-in models, and the manual's
-picture of one.
+It needs the data of docs/lab-data.md. `--starts` fits circuits of one to three RC pairs from several typed time
+constants instead. `--write-models` only renews the fitted built-in models, and the manual's picture of one.
 """
 
 import argparse
@@ -18,10 +18,12 @@ import lab_cells as lab
 import numpy as np
 
 import ecmblocks
+from ecmblocks.blocks import RCPair
 
 ROOT = Path(__file__).resolve().parents[1]
 HG2_CREDIT = "Data: Kollmeyer, Vidal, Naguib and Skells, McMaster University, doi:10.17632/cp3473x7xv.3."
 A123_CREDIT = "Data: Kawakita de Souza, doi:10.17632/p8kf893yv3.1, CC BY 4.0."
+STARTS = {1: [(0.5,), (1000,)], 2: [(1, 10), (10, 10), (1000, 20)], 3: [(0.5, 1, 2), (1000, 500, 100)]}
 
 
 def by_command(case: lab.Case) -> tuple[ecmblocks.Diagram, float]:
@@ -37,16 +39,56 @@ def by_command(case: lab.Case) -> tuple[ecmblocks.Diagram, float]:
         return ecmblocks.load(out), after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def print_cells() -> None:
-    print("| Cell | Every row, mV | Above 10 % SOC, mV | From the true start | Fit, s |\n" + "|---" * 5 + "|")
+def band_scores(model: ecmblocks.Diagram, case: lab.Case) -> np.ndarray:
+    """For each check: the share of rows inside 3 sigma in %, and the median sigma over the RMS error."""
     rows = []
-    for name, case in lab.eight_cells().items():
-        model, seconds = by_command(case)
+    for record in map(lab.read, case.checks):
+        run = ecmblocks.simulate(model, record, band=True)
+        error, std = (run["voltage_v"] - record["voltage_v"]).dropna(), run["voltage_std_v"]
         rows.append(
-            [*case.errors(model).mean(axis=0), case.errors(model, true_start=True)[:, 0].mean(), seconds]
+            [100 * (error.abs() <= 3 * std[error.index]).mean(), std.median() / np.sqrt(np.mean(error**2))]
         )
-        print(f"| {name} |", *(f"{each:.1f} |" for each in rows[-1]), flush=True)
-    print("| **geometric mean** |", *(f"**{each:.1f}** |" for each in lab.geometric_mean(rows)))
+    return np.array(rows)
+
+
+def print_cells() -> None:
+    print("| Case | Every row, mV | Above 10 % SOC, mV | Inside 3 sigma, % | Sigma over error | Fit, s |")
+    print("|---" * 6 + "|")
+    rows = {}
+    for name, case in lab.fourteen_cases().items():
+        model, seconds = by_command(case)
+        rows[name] = every, above = case.errors(model).mean(axis=0)
+        inside, ratios = band_scores(model, case).T
+        bands = ", ".join(f"{each:.0f}" for each in inside), ", ".join(f"{each:.1f}" for each in ratios)
+        print(f"| {name} | {every:.1f} | {above:.1f} | {bands[0]} | {bands[1]} | {seconds:.1f} |", flush=True)
+    for label, names in (("the first eight", lab.eight_cells()), ("all fourteen", rows)):
+        every, above = lab.geometric_mean([rows[name] for name in names])
+        print(f"| **{label}** | **{every:.1f}** | **{above:.1f}** | | | |")
+
+
+def with_pairs(case: lab.Case, time_constants: tuple[float, ...]) -> ecmblocks.Diagram:
+    """`ecmh` with these RC pairs, as a user would type them: with no bounds."""
+    model = case.model()
+    for name in ("rc1", "rc2"):
+        model.remove(name)
+    for k, tau in enumerate(time_constants, 1):
+        model.add(f"rc{k}", RCPair(tau=tau))
+    return model
+
+
+def print_starts() -> None:
+    print(
+        "| Case |",
+        *(f"{count} RC: least, most |" for count in STARTS),
+        "\n" + "|---" * (len(STARTS) + 1) + "|",
+    )
+    for name, case in (lab.fourteen_cases() | {"HG2": lab.HG2, "A123": lab.A123}).items():
+        print(f"| {name} |", end="")
+        for starts in STARTS.values():
+            models = (case.fit(with_pairs(case, each)) for each in starts)
+            errors = [case.errors(model)[:, 0].mean() for model in models]
+            print(f" {min(errors):.1f}, {max(errors):.1f} |", end="", flush=True)
+        print()
 
 
 def print_others() -> None:
@@ -124,9 +166,13 @@ def write_models() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write-models", action="store_true")
+    parser.add_argument("--starts", action="store_true")
+    args = parser.parse_args()
     warnings.simplefilter("ignore", ecmblocks.EcmWarning)
-    if parser.parse_args().write_models:
+    if args.write_models:
         write_models()
+    elif args.starts:
+        print_starts()
     else:
         print_cells()
         print_others()

@@ -1,14 +1,15 @@
-"""How the fit's constants carry over to a cell that had no part in choosing them.
+"""How the fit's constants and mechanisms carry over to a cell that had no part in choosing them.
 
-python benchmarks/fit_constants.py [NAME ...]
+python benchmarks/fit_constants.py
 
-Each main constant (or each that is named) is halved and doubled in turn, and every cell is fitted and checked.
-Then each of the eight cells is left out: the changes that help the other cells are made together, and the left-out cell
-is scored. It takes about ten minutes. IPOPT is skipped, since it does not move the optimum.
+Each mechanism is switched off in turn, each main constant is lowered and raised, and the fourteen cases are fitted and
+checked every time. Then each case is left out: the changes that help the others are made together, and the left-out
+case is scored. It takes about five minutes on two cores. IPOPT is skipped, since it does not move the optimum.
 """
 
-import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from unittest.mock import patch
 
 import lab_cells as lab
@@ -17,64 +18,74 @@ import numpy as np
 import ecmblocks
 from ecmblocks.studies.fitting import constants
 
-Changes = dict[str, float]
+Changes = dict[str, float]  # by a constant's name, or for an entry of a dictionary, NAME.key
 
-# A change is made if it lowers the other cells' score by this share. Less than that is chance.
-MIN_GAIN = 0.005
-# These would mean something else if they were doubled, so they change by less.
-FACTORS = dict.fromkeys(["ROBUSTNESS", "ENERGY_KNEE", "INSTANT_COOLING", "RELAXING_COOLING"], 1.3)
-FACTORS |= dict.fromkeys(["INSTANT_ENERGY", "RELAXING_ENERGY"], 1.3)
-# Those that the cells are most sensitive to.
-MAIN = """INDEPENDENT_ERRORS ROBUSTNESS ROW_POWER BY_CHARGE SLOW_DISCHARGE_WEIGHT SLOW_CHARGE_WEIGHT STEEP_DISCHARGE
-STEEP_CHARGE CAPACITY_STD SLOW_OFFSET_STD POLARISED_END M_STD LEVEL_STD TIME_CONSTANT_STD SHAPE_STD KNEE_WIDTH
-INSTANT_ENERGY RELAXING_ENERGY INSTANT_COOLING ENERGY_KNEE"""
-
-EIGHT = lab.eight_cells()
-CASES = EIGHT | {
-    "hg2": lab.HG2,
-    "hg2 pulses": lab.HG2_PULSES_ALONE,
-    "a123": lab.A123,
-    "m50 simulated": lab.M50_SIMULATED,
+MIN_GAIN = (
+    0.005  # a change is made if it lowers the other cases' score by this share. Less than that is chance
+)
+FACTOR = 1.5
+MAIN = """INDEPENDENT_ERRORS MAX_ERROR BY_CHARGE STEEP_SLOPE RESISTANCE.quick RESISTANCE.slow
+RESISTANCE_STD.slow SHAPE_STD.instant SHAPE_STD.slow KNEE_STD.instant KNEE_STD.quick KNEE_STD.slow KNEE_WIDTH
+SLOW_TIME_CONSTANT TIME_CONSTANT_STD OCV_STD OCV_BEND_STD M_STD CAPACITY_STD RECORD_CAPACITY_STD SLOW_OFFSET_STD
+ENERGY.instant ENERGY.slow ENERGY_STD"""
+WITHOUT: dict[str, Changes] = {
+    "weights by charge": {"BY_CHARGE": 0},
+    "less weight where a slow test is steep": {"STEEP_SLOPE": np.inf},
+    "the floor under the slowest time constant": {"MIN_SLOW_TIME_CONSTANT": 1e-3},
+    "the knee of a table": {f"KNEE_STD.{kind}": 0 for kind in constants.KNEE_STD},
+    "the limit on a first curve's knee": {"MAX_KNEE_SLOPE": np.inf},
+    "the limit on the priors' weight": {"MAX_ERROR": 1},
+    "each record's own capacity": {"RECORD_CAPACITY_STD": 1e-6},
+    "a tighter capacity on a flat OCV": {"USUAL_SLOPE": 1e-6},
+    "the slow test's offset": {"SLOW_OFFSET_STD": 1e-7},
+    "energies that grow in the cold": {f"COOLING.{kind}": 1 for kind in constants.COOLING},
+    "energies that grow near empty": {"ENERGY_KNEE": 1},
 }
+CASES = lab.fourteen_cases()
 
 
-def errors(case: lab.Case, changes: Changes) -> np.ndarray:
+def value_of(name: str) -> float:
+    constant, _, key = name.partition(".")
+    return getattr(constants, constant)[key] if key else getattr(constants, constant)
+
+
+def errors(cell: str, changes: Changes) -> np.ndarray:
     """The mean over the checks of the error in mV, over every row and above 10 % SOC."""
-    with patch.multiple(constants, __doc__="", **changes):
+    warnings.simplefilter("ignore", ecmblocks.EcmWarning)
+    case = CASES[cell]
+    with ExitStack() as patches:
+        for name, value in changes.items():
+            constant, _, key = name.partition(".")
+            changed = {**getattr(constants, constant), key: value} if key else value
+            patches.enter_context(patch.object(constants, constant, changed))
         setup = ecmblocks.FitProblem(case.model(), list(map(lab.read, case.data)), ocv=case.sources())._setup
         return case.errors(setup.model_at(setup.search.nonlinear.vector)).mean(axis=0)
 
 
-def row(label: str, scores: dict[str, np.ndarray]) -> None:
-    eight = lab.geometric_mean([scores[cell] for cell in EIGHT])
-    print(
-        f"| {label} | {eight[0]:.1f}, {eight[1]:.1f} |",
-        *(f"{each[0]:.1f} |" for each in scores.values()),
-        flush=True,
-    )
+def scored(pool: ProcessPoolExecutor, label: str, changes: list[Changes]) -> np.ndarray:
+    """By case, each with its own changes. It prints a row of the table."""
+    found = np.array(list(pool.map(errors, CASES, changes)))
+    every, above = lab.geometric_mean(found)
+    print(f"| {label} | {every:.1f}, {above:.1f} |", *(f"{each:.1f} |" for each in found[:, 0]), flush=True)
+    return found
 
 
-def chosen(trials: dict[tuple[str, float], dict], base: dict[str, np.ndarray], left_out: str) -> Changes:
-    """For each constant, the value that does best on the other cells."""
-    others = [cell for cell in CASES if cell != left_out]
-    gains = {
-        key: np.mean([np.log(base[cell] / each[cell]) for cell in others]) for key, each in trials.items()
-    }
+def chosen(trials: dict[tuple[str, float], np.ndarray], base: np.ndarray, left_out: int) -> Changes:
+    """For each constant, the value that does best on the other cases."""
+    gains = {key: np.delete(np.log(base / each), left_out, axis=0).mean() for key, each in trials.items()}
     return {name: value for name, value in sorted(gains, key=gains.get) if gains[name, value] > MIN_GAIN}
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ecmblocks.EcmWarning)
-    names = sys.argv[1:] or MAIN.split()
-    print("| Constants | The eight: every row, above 10 % |", *(f"{cell} |" for cell in CASES))
+    print("| Constants | Every row, above 10 % |", *(f"{cell} |" for cell in CASES))
     print("|---" * (len(CASES) + 2) + "|")
-    row("as they are", base := {cell: errors(case, {}) for cell, case in CASES.items()})
-    trials = {}
-    for name in names:
-        for value in getattr(constants, name) * FACTORS.get(name, 2.0) ** np.array([-1, 1]):
-            trials[name, value] = {cell: errors(case, {name: value}) for cell, case in CASES.items()}
-            row(f"{name} = {value:.3g}", trials[name, value])
-    row(
-        "chosen without the cell",
-        {cell: errors(case, chosen(trials, base, cell)) for cell, case in EIGHT.items()},
-    )
+    with ProcessPoolExecutor() as pool:
+        base = scored(pool, "as they are", len(CASES) * [{}])
+        for mechanism, changes in WITHOUT.items():
+            scored(pool, f"without {mechanism}", len(CASES) * [changes])
+        trials = {
+            (name, value): scored(pool, f"{name} = {value:.3g}", len(CASES) * [{name: value}])
+            for name in MAIN.split()
+            for value in (value_of(name) / FACTOR, value_of(name) * FACTOR)
+        }
+        scored(pool, "chosen without the case", [chosen(trials, base, k) for k in range(len(CASES))])

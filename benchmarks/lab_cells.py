@@ -38,8 +38,8 @@ class Case:
     def sources(self) -> list[pd.DataFrame | Path]:
         return [DATA / name if "table" in name else read(name) for name in self.ocv]
 
-    def fit(self, **options: object) -> ecmblocks.Diagram:
-        return ecmblocks.fit(self.model(), list(map(read, self.data)), ocv=self.sources(), **options)
+    def fit(self, model: ecmblocks.Diagram | None = None, **options: object) -> ecmblocks.Diagram:
+        return ecmblocks.fit(model or self.model(), list(map(read, self.data)), ocv=self.sources(), **options)
 
     def errors(self, model: ecmblocks.Diagram, true_start: bool = False) -> np.ndarray:
         """For each check, the RMS error in mV over every row, and over the rows above 10 % SOC."""
@@ -55,17 +55,16 @@ class Case:
 
 @cache
 def true_soc(name: str) -> np.ndarray | None:
-    if not name.startswith("cells/"):
+    if not name.startswith(("cells/", "more-cells/")):
         return None
     table = pd.read_csv(DATA / name)
     return np.interp(read(name)["time_s"], table["time_s"] - table["time_s"][0], table["soc_true"])
 
 
-def eight_cells() -> dict[str, Case]:
+def _cases(folder: str) -> dict[str, Case]:
     def files(cell: str, *patterns: str) -> list[str]:
-        return sorted(
-            f"cells/{cell}/{path.name}" for each in patterns for path in (DATA / "cells" / cell).glob(each)
-        )
+        found = (path for pattern in patterns for path in (DATA / folder / cell).glob(pattern))
+        return sorted(f"{folder}/{cell}/{path.name}" for path in found)
 
     return {
         cell: Case(
@@ -75,8 +74,16 @@ def eight_cells() -> dict[str, Case]:
             {"counter.capacity": TABLE_CAPACITIES[cell]} if cell in TABLE_CAPACITIES else {},
             3 if cell == "lead_acid" else 1,
         )
-        for cell in sorted(path.name for path in require("cells").iterdir())
+        for cell in sorted(path.name for path in require(folder).iterdir())
     }
+
+
+def eight_cells() -> dict[str, Case]:
+    return _cases("cells")
+
+
+def fourteen_cases() -> dict[str, Case]:
+    return eight_cells() | _cases("more-cells")
 
 
 def hg2(folders: str | list[str], *names: str) -> list[str]:

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ecmblocks.blocks.errors import EcmWarning, ModelError
 from ecmblocks.blocks.symbolic import signals
@@ -17,12 +17,45 @@ UNBOUNDED = (-math.inf, math.inf)
 # As a unit: whatever unit the block's other such ports turn out to have.
 SAME = "same"
 
+# Other ways to write the units that the package recognises. Letter case is ignored, so none is a single Latin letter.
+_SPELLINGS = {
+    "ohm": "ohm ohms \N{GREEK SMALL LETTER OMEGA} v/a",
+    "s": "sec secs second seconds",
+    "F": "farad farads",
+    "V": "volt volts",
+    "A": "amp amps ampere amperes",
+    "W": "watt watts",
+    "Ah": "ah a.h a*h",
+    "degC": "degc °c celsius",
+}
+_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+
+
+class Prior(NamedTuple):
+    """What is known of a parameter before a fit, in its own unit."""
+
+    mean: float
+    std: float
+
+
+def checked_prior(name: str, prior: Any) -> Prior:
+    """From a pair of numbers, or from a model file's ``{ mean = ..., std = ... }``."""
+    if isinstance(prior, Mapping) and prior.keys() == set(Prior._fields):
+        prior = Prior(**prior)
+    if isinstance(prior, str) or not isinstance(prior, Sequence) or len(prior) != 2:
+        raise ModelError(f"The prior of '{name}' must be a 'mean' and a 'std', not {prior!r}.")
+    mean, std = (number(each, f"Each number in the prior of '{name}'") for each in prior)
+    if std <= 0:
+        raise ModelError(f"The prior of '{name}' needs a positive 'std'. To hold the value, fix it instead.")
+    return Prior(mean, std)
+
 
 def checked_unit(unit: object) -> str | None:
-    """A unit as the checks compare it. Empty text leaves the unit open, as it does in a model file."""
+    """A unit in the package's own spelling. Empty text leaves the unit open, as it does in a model file."""
     if not isinstance(unit, str | None):
         raise ModelError(f'A unit must be text, such as "V", or None for any unit. It cannot be {unit!r}.')
-    return (unit or "").strip() or None
+    unit = (unit or "").strip()
+    return _UNITS.get(unit.lower(), unit) or None
 
 
 @dataclass
@@ -232,6 +265,9 @@ class Setting:
         Where a fit searches, in the same unit.
     free : bool, optional
         Whether a fit moves the parameter.
+    prior : (float, float), optional
+        What is known of it before a fit: a mean and a standard deviation, in the same unit. It replaces the prior
+        that goes with the parameter's kind. For a table it is that of the mean over the table.
 
     Examples
     --------
@@ -245,6 +281,11 @@ class Setting:
     _: KW_ONLY
     bounds: Bounds | None = None
     free: bool | None = None
+    prior: tuple[float, float] | None = None
+
+    def extras(self) -> dict[str, Any]:
+        """Whatever is given besides the value."""
+        return {key: part for key, part in vars(self).items() if key != "value" and part is not None}
 
     def over(self, base: "Setting") -> "Setting":
         return replace(base, **{key: part for key, part in vars(self).items() if part is not None})
@@ -259,7 +300,7 @@ class Parameter(Member):
     Parameters
     ----------
     unit : str, optional
-        Such as "ohm". Values are never converted.
+        Such as "ohm". Values are never converted. A fit knows resistances, times and capacitances by their units.
     value : float, Table or Arrhenius, optional
         The default. With none, each block must give a value.
     symbol : str, optional
@@ -268,6 +309,8 @@ class Parameter(Member):
         Where a fit searches. A lower bound of zero or more also rules out negative values.
     free : bool or None, default True
         Whether a fit moves it. None leaves that to the fit.
+    prior : (float, float), optional
+        What is known of it before a fit: a mean and a standard deviation, in its unit.
     over : {"soc"}, optional
         Lets a fit turn a number into a table over the SOC.
     role : {"capacity", "ocv", "hysteresis"}, optional
@@ -286,6 +329,7 @@ class Parameter(Member):
     _: KW_ONLY
     bounds: Bounds = UNBOUNDED
     free: bool | None = True
+    prior: tuple[float, float] | None = None
     over: str | None = None
     role: str | None = None
 
@@ -322,7 +366,16 @@ class Parameter(Member):
             bounds = (lower, upper)
         if not isinstance(given.free, bool | None):
             raise ModelError(f"'free' of '{name}' must be true or false, not {given.free!r}.")
-        return Setting(value, bounds=bounds, free=given.free)
+        prior = None if given.prior is None else checked_prior(name, given.prior)
+        if prior and self.role == "ocv":
+            raise ModelError(
+                f"'{name}' is an OCV curve, so it takes no prior. Give the fit an OCV table instead."
+            )
+        if prior and prior.mean < 0 <= self.bounds[0]:
+            raise ModelError(
+                f"'{name}' cannot be negative, so the mean of its prior cannot be {prior.mean:g}."
+            )
+        return Setting(value, bounds=bounds, free=given.free, prior=prior)
 
 
 @dataclass(kw_only=True)

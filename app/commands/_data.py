@@ -1,8 +1,11 @@
 """The reader's options, which every command that takes DATA shares."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
+
+from ecmblocks.blocks.errors import EcmError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,9 +24,15 @@ def _pairs(text: str) -> dict[str, str]:
     return {name.strip(): value.strip() for name, value in pairs}
 
 
-def add_reader_options(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that settle an ambiguous data file."""
-    group = parser.add_argument_group("reading data (needed only where a file is ambiguous)")
+def add_reader_options(parser: argparse.ArgumentParser, per_file: bool = False) -> None:
+    """Add the flags that settle an ambiguous data file. A command with `per_file` uses `with_own_options`."""
+    group = parser.add_argument_group(
+        "reading data (needed only where a file is ambiguous)",
+        "These hold for every file. For one file alone, write them after its name, as in "
+        "tests.xlsx::sheet=Pulses::sign=discharge-negative."
+        if per_file
+        else None,
+    )
     group.add_argument(
         "--columns",
         type=_pairs,
@@ -54,6 +63,22 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
         "sign": args.sign,
         "sheet": args.sheet,
     }
+
+
+def with_own_options(text: str, args: argparse.Namespace) -> tuple[str, argparse.Namespace]:
+    """The path in `FILE::sheet=Pulses`, and the flags with that file's own options in place of the common ones."""
+    path, *options = [text] if os.path.exists(text) else text.split("::")
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    add_reader_options(parser)
+    try:
+        own, unknown = parser.parse_known_args([f"--{option}" for option in options])
+    except argparse.ArgumentError as error:
+        raise EcmError(f"{text}: {error}") from None
+    if unknown:
+        raise EcmError(f"{text}: '{unknown[0][2:]}' is no option for reading. Use {', '.join(vars(own))}.")
+    for name in ("columns", "units"):  # these add to the common ones
+        setattr(own, name, [*(getattr(args, name) or ()), *(getattr(own, name) or ())])
+    return path, argparse.Namespace(**vars(args) | {name: each for name, each in vars(own).items() if each})
 
 
 def read_data(paths: str | Sequence[str], args: argparse.Namespace) -> "pd.DataFrame":

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ecmblocks.commands._data import add_reader_options, read_data
+from ecmblocks.commands._data import add_reader_options, read_data, with_own_options
 from ecmblocks.commands._model import MODEL_HELP, add_input_option, add_model_options, assignments, load_model
 from ecmblocks.commands._run import add_timing_option, check_out_and_plot
 
@@ -20,10 +20,10 @@ def _typed(parse: Callable[[str], Any], example: str) -> Callable[[str], Any]:
     return checked
 
 
-def _bounds(text: str) -> tuple[str, tuple[float, float]]:
+def _pair(text: str) -> tuple[str, tuple[float, float]]:
     name, pair = text.rsplit("=", 1)
-    lower, upper = map(float, pair.split(":"))
-    return name, (lower, upper)
+    first, second = map(float, pair.split(":"))
+    return name, (first, second)
 
 
 def _breakpoints(text: str) -> tuple[str, int]:
@@ -65,7 +65,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bounds",
         "NAME=LOW:HIGH",
         "where to search, as in rc1.tau=0.5:25",
-        type=_typed(_bounds, "rc1.tau=0.5:25"),
+        type=_typed(_pair, "rc1.tau=0.5:25"),
+    )
+    many(
+        "--prior",
+        "NAME=MEAN:STD",
+        "what is known beforehand, as in rc2.tau=120:30 (default: from the parameter's kind and the cell's size)",
+        type=_typed(_pair, "rc2.tau=120:30"),
     )
     many(
         "--breakpoints",
@@ -83,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_timing_option(parser)
     add_input_option(parser)
     add_model_options(parser)
-    add_reader_options(parser)
+    add_reader_options(parser, per_file=True)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -94,7 +100,8 @@ def run(args: argparse.Namespace) -> None:
     from ecmblocks.studies.fitting.results.summary import summary
     from ecmblocks.studies.simulation.roles import with_role
 
-    sources = [args.model, *args.ocv, *args.data, *args.check]
+    files = {text: with_own_options(text, args) for text in (*args.ocv, *args.data, *args.check)}
+    sources = [args.model, *(path for path, _ in files.values())]
     check_out_and_plot(args, sources)
     if args.report:
         check_output(args.report, [*sources, *args.blocks])
@@ -104,8 +111,11 @@ def run(args: argparse.Namespace) -> None:
     if "" in counts and len(args.breakpoints) > 1:
         raise EcmError("--breakpoints takes one count, or NAME=COUNT pairs such as '*.r=11', but not both.")
     model, inputs = load_model(args.model, args), assignments(args.input)
-    records, checks = ([read_data(path, args) for path in paths] for paths in (args.data, args.check))
-    ocv = [path if ocv_table(path, path) else read_data(path, args) for path in args.ocv]
+    records, checks = ([read_data(*files[text]) for text in texts] for texts in (args.data, args.check))
+    ocv = [
+        path if ocv_table(path, path) else read_data(path, own)
+        for path, own in map(files.__getitem__, args.ocv)
+    ]
     # With no slow test to measure it, a capacity that was set is meant, even if it equals the built-in one.
     is_meant = not args.free and all(isinstance(each, str) for each in ocv)
     capacities = with_role(model, "capacity").keys() & assignments(args.set) if is_meant else []
@@ -120,6 +130,7 @@ def run(args: argparse.Namespace) -> None:
         free=args.free or None,
         fixed=[*args.fixed, *capacities],
         bounds=dict(args.bounds),
+        priors=dict(args.prior),
         breakpoints=counts.get("", counts or None),
         guard=not args.no_guard,
         soc0=args.soc0 or None,

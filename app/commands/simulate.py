@@ -54,6 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="CSV", help="write the time series here")
     parser.add_argument("--plot", metavar="FILE", help="draw the run, as .png, .svg or .pdf")
     parser.add_argument(
+        "--band",
+        action="store_true",
+        help="for a fitted cell: add voltage_std_v, the standard deviation of the voltage's error, and shade it",
+    )
+    parser.add_argument(
         "--scope",
         nargs="*",
         action="extend",
@@ -143,6 +148,7 @@ def run(args: argparse.Namespace) -> None:
         period=args.period,
         capacity=args.capacity,
         vehicle=values["vehicle"],
+        band=args.band,
     )
     measured = None
     if data is not None and "voltage_v" in data and "voltage_v" in result:
@@ -207,6 +213,12 @@ def _summarise(
         lines["voltage error"] = (
             f"{rms(error):.2f} mV RMS, largest {abs(error[worst]):.1f} mV at {time[worst]:g} s"
         )
+    if "voltage_std_v" in result:
+        std = 1000 * result["voltage_std_v"].to_numpy()
+        lines["voltage band"] = f"sigma is {np.median(std):.1f} mV (median), and at most {std.max():.1f} mV"
+        if "voltage error" in lines:
+            inside = (np.abs(error) <= 3 * std)[~np.isnan(error)].mean()
+            lines["voltage band"] += f"; {100 * inside:.1f} % of the measured rows lie within 3 sigma"
     width = max(14, *map(len, lines))
     for label, text in lines.items():
         print(f"{label:<{width}} {text}")

@@ -230,7 +230,7 @@ def _on_grid(points: Mapping[str, Point]) -> dict[str, list[int]]:
 def _renamed(data: Any, address: Callable[[str], str], is_address: bool = False) -> Any:
     """A [fit] table, with a block's new name in the addresses that it has as keys and in its lists of them."""
     if isinstance(data, dict):
-        listing = ("on_bound", "undetermined", "changed_since")
+        listing = ("on_bound", "undetermined", "assumed", "from_data", "changed_since")
         return {address(key): _renamed(value, address, key in listing) for key, value in data.items()}
     if isinstance(data, list):
         return [_renamed(each, address, is_address) for each in data]

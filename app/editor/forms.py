@@ -202,7 +202,7 @@ def read_parameter(block: Block, key: str, form: Mapping[str, Any] | None) -> An
     if form is None:
         return None
     unit = getattr(block.members(Parameter).get(key), "unit", None)
-    units = {"value": unit, "values": unit, "bounds": unit, "activation_energy": "J/mol"}
+    units = {"value": unit, "values": unit, "bounds": unit, "prior": unit, "activation_energy": "J/mol"}
     units |= {"reference_temperature": "degC"} | COMMON_SIGNALS
     entry = {
         name: each if name in ("over", "outside", "free") else _as_numbers(each, units.get(name))
@@ -220,7 +220,10 @@ def read_parameter(block: Block, key: str, form: Mapping[str, Any] | None) -> An
 def _as_numbers(data: Any, unit: str | None) -> Any:
     if isinstance(data, dict):
         return {
-            key: each if key in ("over", "outside") else _as_numbers(each, None) for key, each in data.items()
+            key: each
+            if key in ("over", "outside")
+            else _as_numbers(each, unit if key in ("mean", "std") else None)
+            for key, each in data.items()
         }
     return (
         [_as_numbers(each, unit) for each in data]

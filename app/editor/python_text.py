@@ -84,7 +84,7 @@ class _Script:
         if isinstance(value, Block):
             return self.call(type(value), [], value.options() | value.settings())
         if isinstance(value, Setting):
-            extras = {key: part for key in ("bounds", "free") if (part := getattr(value, key)) is not None}
+            extras = value.extras()
             return self.call(Setting, [value.value], extras) if extras else self.value(value.value)
         if isinstance(value, Arrhenius):
             law = [value.value, value.activation_energy]

@@ -159,7 +159,8 @@ class Session:
     def edit(self, path: LevelPath, action: str, arguments: Mapping[str, Any]) -> Json:
         edit, text, earlier = self._edit(path, action, arguments), self._document.text, self._document.model
         self._document.restate(edit.result())
-        view, notes = self.view(path), []
+        view = self.view(path)
+        notes = [view["note"]] if view["note"] else []
         if self._document.text.count("extends") < text.count("extends") and not arguments.get("nodes"):
             notes.append("A variant cannot say that, so what it inherited is now written out in full.")
         if action != "rename":

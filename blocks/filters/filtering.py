@@ -57,6 +57,7 @@ class Filter(Wrapper):
     track: Option = Option(
         {}
     )  # parameters to estimate, each with its starting spread as a fraction of its value
+    end_std: Option = Option()  # how far the model's SOC 0 and SOC 1 may lie from the cell's own
     voltage_std: Parameter = Parameter("V", 0.001, bounds=(1e-9, 1e3), free=False, symbol=r"\sigma_v")
     current_std: Parameter = Parameter("A", 0.005, bounds=(0, 1e4), free=False, symbol=r"\sigma_i")
     temperature_std: Parameter = Parameter("K", 0.5, bounds=(0, 100), free=False, symbol=r"\sigma_T")
@@ -181,7 +182,14 @@ class Filter(Wrapper):
             wires[estimate_of(x.data)], units[estimate_of(x.data)] = shown(x), units.get(x.data)
         outputs = []
         for name, variance in variances.items():
-            wires[f"{name}_std"] = after_correction(sqrt(variance))
+            total = after_correction(variance)
+            if name == "soc" and self.end_std is not None:
+                # No voltage can reduce this, so it widens the band and leaves the estimate alone.
+                if not isinstance(self.end_std, list | tuple) or len(self.end_std) != 2:
+                    raise ModelError(f"'end_std' must be two numbers, at SOC 0 and 1, not {self.end_std!r}.")
+                at_empty, at_full = (number(each, "Each of 'end_std'") for each in self.end_std)
+                total = total + (at_empty + (at_full - at_empty) * wires["soc"]) ** 2
+            wires[f"{name}_std"] = sqrt(total)
             units[f"{name}_std"] = units.get(name)
             outputs += [name, f"{name}_std"]
         outputs += ["model_voltage", *(name for name in cell.outputs if name not in ("voltage", "soc"))]

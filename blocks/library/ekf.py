@@ -58,6 +58,8 @@ class EKF(Filter):
         The standard deviation of any of the cell's parameters, by address: a number or a Table, in its unit.
     track : dict, optional
         Parameters to estimate too, each with its starting standard deviation as a fraction of its value.
+    end_std : (float, float), optional
+        How far the model's SOC 0 and SOC 1 may lie from the cell's own empty and full. It only widens `soc_std`.
     voltage_std : float, default 0.001
         The voltage sensor's noise, in volts.
     current_std : float, default 0.005

@@ -52,7 +52,7 @@ class Hysteresis(Block):
     state: Option = Option("fraction", choices=("fraction", "voltage"))
     soc_rate = Input("1/s", symbol=r"\dot{z}")
     m: Parameter = Parameter("V", 0.01, bounds=(0, 0.5), free=None, over="soc", role="hysteresis", symbol="M")
-    gamma: Parameter = Parameter("1", 50.0, bounds=(0, 3000), symbol=r"\gamma")
+    gamma: Parameter = Parameter("1", 50.0, bounds=(0, 3000), prior=(100, 100), symbol=r"\gamma")
     h = State("1", bounds=(-1, 1), symbol="h")
     voltage = State("V", symbol="v_h")
 

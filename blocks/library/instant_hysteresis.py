@@ -42,7 +42,7 @@ class InstantHysteresis(Block):
     """
 
     current = Input("A", symbol="i")
-    m: Parameter = Parameter("V", 0.002, bounds=(0, 0.2), over="soc", symbol="M_0")
+    m: Parameter = Parameter("V", 0.002, bounds=(0, 0.2), prior=(0.002, 0.005), over="soc", symbol="M_0")
     threshold: Parameter = Parameter("A", 0.01, bounds=(1e-9, 1000), free=False, symbol="i_0")
     direction = State("1", bounds=(-1, 1), symbol="s")
 

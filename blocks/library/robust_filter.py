@@ -40,7 +40,7 @@ _SEARCHES, _RESTARTED = working("searches"), working("restarted")
 
 # Many records start from a full charge, so "full and rested" has a prior probability of its own: as much as a span
 # of SOC this wide. More would take a nearly full cell for a full one.
-_FULL_WEIGHT = 0.15
+_FULL_WEIGHT = 0.3
 _FULL_STD = 0.003  # of the SOC of a full cell
 _NEARLY_FULL = (
     0.99  # above this a search has found the cell full, and up to it no hysteresis starts at its top
@@ -89,6 +89,8 @@ class RobustFilter(SlowErrorFilter):
         The standard deviation of any of the cell's parameters, by address: a number or a Table, in its unit.
     track : dict, optional
         Parameters to estimate too, each with its starting standard deviation as a fraction of its value.
+    end_std : (float, float), optional
+        How far the model's SOC 0 and SOC 1 may lie from the cell's own empty and full. It only widens `soc_std`.
     voltage_std : float, default 0.001
         The voltage sensor's noise, in volts.
     current_std : float, default 0.005
@@ -122,7 +124,7 @@ class RobustFilter(SlowErrorFilter):
         The error in the capacity, as a share of it.
     net_hysteresis : bool, default False
         Whether the cell's hysteresis follows only the net charge, so that a pulse of braking leaves it on its branch.
-        `ecmblocks.kalman_filter` sets it for a model that was fitted to a real cell.
+        `ecmblocks.kalman_filter` sets it for a model that was fitted to a real cell, unless on drive cycles.
 
     References
     ----------

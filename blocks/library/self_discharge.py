@@ -38,7 +38,7 @@ class SelfDischarge(Block):
 
     current = Input("A", symbol="i")
     ocv = Input("V", symbol=r"v_\mathrm{oc}")
-    r: Parameter = Parameter("ohm", 30_000.0, bounds=(1, 1e8), symbol="R_s")
+    r: Parameter = Parameter("ohm", 30_000.0, bounds=(1, 1e8), prior=(3e4, 3e5), symbol="R_s")
 
     @output("A", symbol="i_s")
     def total(self) -> Signal:

@@ -54,8 +54,12 @@ class Thermal(Block):
     voltage = Input("V", symbol="v")
     ambient = Input("degC", symbol="T_a")
     # The bounds span a coin cell in still air to a large prismatic cell on a cold plate.
-    heat_capacity: Parameter = Parameter("J/K", 50.0, bounds=(0.5, 20_000), symbol=r"C_\mathrm{th}")
-    resistance: Parameter = Parameter("K/W", 10.0, bounds=(0.02, 1000), symbol=r"R_\mathrm{th}")
+    heat_capacity: Parameter = Parameter(
+        "J/K", 50.0, bounds=(0.5, 20_000), prior=(50, 500), symbol=r"C_\mathrm{th}"
+    )
+    resistance: Parameter = Parameter(
+        "K/W", 10.0, bounds=(0.02, 1000), prior=(10, 100), symbol=r"R_\mathrm{th}"
+    )
     entropic: Parameter = Parameter("V/K", 0.0, bounds=(-0.002, 0.002), free=False, symbol="S")
     # Resistances change by a few per cent a kelvin, so a step of over 0.25 K is split.
     t = State("degC", max_change=0.25, symbol="T")

@@ -54,7 +54,7 @@ class Warburg(Block):
     terms: Option = Option(5)
     current = Input("A", symbol="i")
     r: Parameter = Parameter("ohm", 0.01, bounds=(0, 1), over="soc", symbol="R_d")
-    tau: Parameter = Parameter("s", 300.0, bounds=(1, 100_000), symbol=r"\tau_d")
+    tau: Parameter = Parameter("s", 300.0, bounds=(1, 100_000), prior=(300, 1000), symbol=r"\tau_d")
 
     def declare(self) -> dict[str, Member]:
         if type(self.terms) is not int or not 1 <= self.terms <= MAX_TERMS:

@@ -280,8 +280,11 @@ def decode_setting(data: Any) -> Any:
     """A parameter's entry in a file. A plain value is left for the block to judge."""
     if not isinstance(data, dict):
         return data
-    rest = {key: item for key, item in data.items() if key not in ("bounds", "free")}
-    return Setting(_value(rest) if rest else None, bounds=data.get("bounds"), free=data.get("free"))
+    extras = {key: data[key] for key in ("bounds", "free", "prior") if key in data}
+    if "values" in data and isinstance(data.get("prior"), list):  # the breakpoints of a signal of that name
+        del extras["prior"]
+    rest = {key: item for key, item in data.items() if key not in extras}
+    return Setting(_value(rest) if rest else None, **extras)
 
 
 def decode_tables(data: Any) -> Any:
@@ -299,7 +302,7 @@ def _value(data: Mapping[str, Any]) -> Value:
         law = {key: decode_tables(data[key]) for key in _LAW_KEYS if key in data}
         return Arrhenius(_value({key: item for key, item in data.items() if key not in law}), **law)  # type: ignore[arg-type]
     if "values" not in data:
-        check_keys(data, [*known, "soc", "temperature", "current"])
+        check_keys(data, [*known, "prior", "soc", "temperature", "current"])
         if data.keys() != {"value"}:
             raise ModelError("Give either 'value', or 'values' with their breakpoints, such as soc = [0, 1].")
         return data["value"]

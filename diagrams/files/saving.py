@@ -9,7 +9,7 @@ import tomli_w
 
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.errors import ModelError
-from ecmblocks.blocks.members import Setting
+from ecmblocks.blocks.members import Prior, Setting
 from ecmblocks.blocks.registry import type_name
 from ecmblocks.blocks.symbolic.tables import Arrhenius, Table
 from ecmblocks.diagrams.composite import Composite
@@ -65,10 +65,10 @@ def encode(value: Any, user_types: dict[str, str] | None = None) -> Any:
     if isinstance(value, Block):
         return {"type": type_name(value, user_types)} | encode(value.options() | value.settings(), user_types)
     if isinstance(value, Setting):
-        extras = {
-            key: encode(part) for key in ("bounds", "free") if (part := getattr(value, key)) is not None
-        }
+        extras = encode(value.extras())
         return _as_table(encode(value.value)) | extras if extras else encode(value.value)
+    if isinstance(value, Prior):
+        return value._asdict()
     if isinstance(value, Arrhenius):
         law = {
             "activation_energy": encode(value.activation_energy),

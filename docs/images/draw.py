@@ -27,7 +27,13 @@ CELLS = {
     "samsung_30q": "Samsung 30Q, up to 4C",
     "tue_lfp": "LFP, 3.5 Ah",
     "tue_nmc_temp": "NMC, 0 to 40 °C",
-    "geometric mean": "Geometric mean",
+    "maxamps_lipo": "LiPo, up to 4C",
+    "oxford_nca": "NCA 18650",
+    "panasonic_cold": "18650PF, -10 to 10 °C",
+    "panasonic_pulse": "18650PF, 25 °C",
+    "sintef_pouch": "4.35 V pouch, up to 9C",
+    "stanford_ncr": "NCR18650B, pulses alone",
+    "all fourteen": "Geometric mean",
 }
 
 
@@ -40,10 +46,10 @@ def cells() -> Picture:
         )
         for name, label in CELLS.items()
     }
-    mean = CELLS["geometric mean"]
+    mean = CELLS["all fourteen"]
     left, scale = 190, 450 / max(whole for whole, _ in errors.values())
     title = "RMS voltage error on records that the fit did not see, in mV"
-    picture = Picture(690, 70 + 36 * len(errors), title)
+    picture = Picture(690, 70 + 32 * len(errors), title)
     picture.add(Label(0, 8, title, 16, bold=True))
     colours = {"every row": "#9dbfe6", "above 10 % SOC": "#2563a8"}
     for k, (name, colour) in enumerate(colours.items()):
@@ -51,7 +57,7 @@ def cells() -> Picture:
             Box(left + 110 * k, 27, 12, 12, 0, colour, colour), Label(left + 110 * k + 18, 33, name, 13)
         )
     for row, label in enumerate(sorted(errors, key=lambda label: (label == mean, errors[label]))):
-        top = 56 + 36 * row + 10 * (label == mean)
+        top = 56 + 32 * row + 10 * (label == mean)
         picture.add(Label(left - 10, top + 14, label, 14, anchor="end", bold=label == mean))
         for y, error, colour in zip((top, top + 14), errors[label], colours.values(), strict=True):
             picture.add(

@@ -29,6 +29,7 @@ class Transcription:
     expressions. The states and unknowns that those reach become `block.state[name, row]`, which start from a
     simulation at the expressions' present values. A row is never split, so keep to `row.change_limits`.
     States that have derivatives are collocated, in `block.flow`, on a mesh that suits the present values.
+    A block that already holds a transcription of the same run keeps its variables.
     """
 
     def __init__(
@@ -84,10 +85,13 @@ class Transcription:
         )
         if self.block.component("state") is None:
             self._declare(self._reached(symbols | start, values))
+        variables = objects(self.block.state.values()).reshape(len(self.block.names), self.rows)
+        self._variables = dict(zip(self.block.names, variables, strict=True))
         after = {name: Column(numbers, self._variables.get(name)) for name, numbers in path.items()}
         for name, variables in self._variables.items():
             for variable, number in zip(variables, path[name].tolist(), strict=True):
-                variable.set_value(number, skip_validation=True)
+                if not variable.fixed:
+                    variable.set_value(number, skip_validation=True)
         before = {name: _shifted(start[name], after[name]) for name in start}
         self._translate = Translator(self._with_flows(symbols | after | before, values), values)
         updates = {name: self._collocated(update) for name, update in self._row.states.items()}
@@ -165,8 +169,6 @@ class Transcription:
             )
         self.block.names, self.block.rows = pyo.Set(initialize=names), pyo.RangeSet(0, self.rows - 1)
         self.block.state = pyo.Var(self.block.names, self.block.rows)
-        variables = objects(self.block.state.values()).reshape(len(names), self.rows)
-        self._variables = dict(zip(names, variables, strict=True))
 
 
 def _first(column: Column) -> Column:

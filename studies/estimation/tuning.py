@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from ecmblocks.blocks.block import Block
-from ecmblocks.blocks.errors import EcmError, ModelError, located, suggest
+from ecmblocks.blocks.errors import EcmError, ModelError, suggest
 from ecmblocks.blocks.library.ekf import EKF
 from ecmblocks.blocks.library.robust_filter import RobustFilter
 from ecmblocks.blocks.members import Option, Parameter
 from ecmblocks.blocks.symbolic.tables import Table, flat, number
 from ecmblocks.diagrams.files.disk import FilePath
-from ecmblocks.diagrams.files.loading import as_block, decode_tables
+from ecmblocks.diagrams.files.loading import as_block
 from ecmblocks.studies.estimation.constant_noise import average_noise
-from ecmblocks.studies.estimation.spread import fit_entry, parameter_spread
 from ecmblocks.studies.records.columns import rms, usual_inputs
 from ecmblocks.studies.simulation.arguments import checked_arguments
+from ecmblocks.studies.simulation.band import fit_error, ocv_std
 from ecmblocks.studies.simulation.roles import capacity, with_role
+from ecmblocks.studies.simulation.spread import fit_entry, parameter_spread
 
 Models = Block | FilePath | Sequence[Block | FilePath]
 Covariance = Mapping[str, float | Mapping[str, float]]
@@ -51,6 +52,10 @@ _UNFITTED_REST = 0.0025  # as a fraction of the cell's voltage: 9 mV at 3.7 V
 # A model with no fit, or with one as close as this (2 mV at 3.7 V), is taken at its word on hysteresis. Data simulated
 # with the same circuit give a sensor's 1 mV, and the closest fit of a measured cell gave 2.5 mV.
 _EXACT_FIT = 0.0005
+# So is a model that was fitted on drive cycles, whose OCV and M already allow for small loops. Pulse tests reverse
+# up to 0.3 of their charge in such loops, and the measured drive cycles 0.45 or more.
+_DRIVE_CYCLES = 0.4
+_NOTABLE_END_STD = 0.005  # of SOC: a smaller doubt about the axis is lost in the filter's own band
 _TYPICAL_VOLTAGE = 3.7  # V, a lithium-ion cell's, for a model with no OCV block
 # The range of the error's time constant. The RC pairs already follow anything faster, and anything slower cannot be
 # told from an error in the OCV.
@@ -166,9 +171,14 @@ def kalman_filter(
         "current_std": _CURRENT_STD * one_c,
         "earlier_current": _EARLIER_CURRENT * one_c,
     }
+    ends = [number(each, "Each of fit.soc_end_std") for each in fit_entry(cell, "soc_end_std", list)]
+    if max(ends, default=0) > _NOTABLE_END_STD:
+        tuned["end_std"] = ends
     if kind is RobustFilter:
         tuned |= _error_sizes(cell) | {"offset_std": _OFFSET_STD * one_c}
-        tuned["net_hysteresis"] = bool(flat(_fit_error(cell)).mean() > _EXACT_FIT * _cell_voltage(cell))
+        reversed_share = number(fit_entry(cell, "error", dict).get("reversed", 0), "fit.error.reversed")
+        is_exact = flat(fit_error(cell)).mean() <= _EXACT_FIT * _cell_voltage(cell)
+        tuned["net_hysteresis"] = bool(not is_exact and reversed_share < _DRIVE_CYCLES)
         if with_role(cell, "capacity").keys() & track.keys():
             tuned["capacity_std"] = 0.0  # the tracked capacity is a state that holds this error
     elif "measurement_noise" not in settings:
@@ -204,7 +214,7 @@ def setting_names(filter: str) -> list[str]:
     """The settings that this kind of filter takes."""
     kind = RobustFilter if filter == "robust" else EKF
     found = [name for name in dir(kind) if isinstance(getattr(kind, name), Parameter | Option)]
-    return [name for name in found if name not in ("cell", "spread", "track", "net_hysteresis")]
+    return [name for name in found if name not in ("cell", "spread", "track", "net_hysteresis", "end_std")]
 
 
 def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -223,22 +233,10 @@ def _cell_voltage(cell: Block) -> float:
     return float(np.median(next(iter(with_role(cell, "ocv").values()), _TYPICAL_VOLTAGE)))
 
 
-def _fit_error(cell: Block) -> float | Table:
-    """The fit's RMS error over SOC. Older model files have only `rest_v`, and unfitted ones nothing."""
-    error = fit_entry(cell, "error", dict)
-    with located("fit.error.rms_v"):
-        size = decode_tables(error.get("rms_v", error.get("rest_v", 0.0)))
-        return size if isinstance(size, Table) else number(size, "The error")
-
-
 def _voltage_error(cell: Block, over_soc: bool) -> float | Table:
     """An EKF's slow error."""
-    if not isinstance(size := _fit_error(cell), Table):
-        return size
-    # A fit that happens to be close at some SOC is no closer there on other data.
-    at_rest = number(fit_entry(cell, "error", dict).get("rest_v", 0.0), "fit.error.rest_v")
-    size = size.with_values(np.maximum(size.values, at_rest))
-    return size if over_soc else rms(size(soc=np.linspace(0.025, 0.975, 20)))
+    size = fit_error(cell)
+    return rms(size(soc=np.linspace(0.025, 0.975, 20))) if isinstance(size, Table) and not over_soc else size
 
 
 def _error_sizes(cell: Block) -> dict[str, float | Table]:
@@ -251,8 +249,9 @@ def _error_sizes(cell: Block) -> dict[str, float | Table]:
 
     unseen, at_rest = _UNSEEN_REST * voltage, fitted("rest_v")
     changing: float | Table
-    if isinstance(local := _fit_error(cell), Table):
-        changing, lasting = local.with_values(np.hypot(local.values, unseen)), _OTHER_SHARE * at_rest
+    if isinstance(local := fit_error(cell), Table):
+        unsure = np.maximum(ocv_std(cell, local.axes["soc"]), unseen)
+        changing, lasting = local.with_values(np.hypot(local.values, unsure)), _OTHER_SHARE * at_rest
     else:  # nothing shows that the error changes with the SOC, so most of it is taken to last
         changing, lasting = math.hypot(_OTHER_SHARE * at_rest, unseen), at_rest
     return {

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import ModelError, suggest
 from ecmblocks.blocks.members import Setting
-from ecmblocks.blocks.symbolic.tables import Arrhenius, Table, Value, flat, slots, with_slots
+from ecmblocks.blocks.symbolic.tables import Arrhenius, Table, Value
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.studies.fitting import constants
-from ecmblocks.studies.fitting.inputs.temperatures import ROOM_TEMPERATURE, SAME_LEVEL, Temperatures
+from ecmblocks.studies.fitting.inputs.temperatures import Temperatures
+from ecmblocks.studies.fitting.priors import RESISTANCES, TIME_SCALES, Circuit, usual_energy
 
 SOC0 = "soc0"  # how `free` names the starting SOC
 Breakpoints = int | Sequence[float]
@@ -28,9 +28,6 @@ OCV_SOCS = np.union1d(
 HYSTERESIS_SOCS = (0, 0.05, 0.1, 0.15, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1)
 MAX_UNKNOWNS = 3000
 _MIN_SOC_RANGE = 0.1  # records that cover less than this give numbers, and no tables
-# The cell that the library's resistances and their bounds were written for, and how far a size may differ from it.
-_GENERIC_AH_PER_V, _GENERIC_OHM, _GENERIC_BOUNDS = 3.0 / 3.7, 0.01, (0, 1)
-_SIMILAR_SIZE = 2.5
 
 
 def listed_names(names: str | Collection[str]) -> list[str]:
@@ -48,55 +45,30 @@ def matching(patterns: str | Collection[str], known: Collection[str]) -> list[st
     return list(dict.fromkeys(found))
 
 
-def with_choices(model: Diagram, fixed: Collection[str], bounds: Mapping[str, Any]) -> Diagram:
+def with_choices(
+    model: Diagram, fixed: Collection[str], bounds: Mapping[str, Any], priors: Mapping[str, Any]
+) -> Diagram:
     known = model.parameters()
-    limits = {
-        name: Setting(bounds=pair) for pattern, pair in bounds.items() for name in matching(pattern, known)
-    }
-    return model.with_values(limits).with_values(dict.fromkeys(matching(fixed, known), Setting(free=False)))
+    for key, given in (("bounds", bounds), ("prior", priors)):
+        pairs = {name: pair for pattern, pair in given.items() for name in matching(pattern, known)}
+        model = model.with_values({name: Setting(**{key: pair}) for name, pair in pairs.items()})
+    return model.with_values(dict.fromkeys(matching(fixed, known), Setting(free=False)))
 
 
 def free_names(model: Diagram, free: Collection[str] | None, also_roles: Collection[str]) -> list[str]:
-    """Parameters, and any starting states. A parameter that leaves it to the fit goes by its role."""
+    """Parameters, and any starting states. A parameter that leaves it to the fit goes by its role and prior."""
     parameters = model.parameters()
     if free is None:
-        return [name for name, p in parameters.items() if p.free or (p.free is None and p.role in also_roles)]
+        return [
+            name
+            for name, p in parameters.items()
+            if p.free or (p.free is None and (p.role in also_roles or p.prior))
+        ]
     states = [SOC0, *model.equations().states]
     free = listed_names(free)
     return matching([name for name in free if name not in states], parameters) + [
         n for n in free if n in states
     ]
-
-
-def sized(model: Diagram, names: Collection[str], ah_per_volt: float, bounded: Collection[str]) -> Diagram:
-    """With first resistances that suit the cell's size, and room to search unless the user `bounded` it.
-
-    Resistance goes as voltage over capacity, so a coin cell's lies past the usual bound.
-    """
-    factor = _GENERIC_AH_PER_V / ah_per_volt
-    if 1 / _SIMILAR_SIZE < factor < _SIMILAR_SIZE:
-        return model
-    settings = {}
-    for name, parameter in model.parameters().items():
-        if name in names and parameter.unit == "ohm" and parameter.bounds == _GENERIC_BOUNDS:
-            first = flat(next(slots(name, parameter.value))[1])
-            # A value that is already nearer to this size's than to the generic cell's is the user's own.
-            generic = (first.mean() < _GENERIC_OHM * np.sqrt(factor)) == (factor > 1)
-            settings[name] = Setting(
-                with_slots(name, parameter.value, {name: first * factor}) if generic else None,
-                bounds=(0, float(f"{factor:.1g}")) if factor > 1 and name not in bounded else None,
-            )
-            # The time constant of a pair that is given by its capacitance must stay as it is.
-            for other, each in model.parameters().items() if generic else ():
-                if (
-                    each.unit == "F"
-                    and other in names
-                    and other.rpartition(".")[0] == name.rpartition(".")[0]
-                ):
-                    settings[other] = Setting(
-                        with_slots(other, each.value, {other: flat(each.value) / factor})
-                    )
-    return model.with_values(settings)
 
 
 def over_soc(
@@ -155,8 +127,8 @@ def equilibrium_tables(model: Diagram, names: Collection[str], keep_m: bool, low
         else []
     )
     socs, grid = ocv.axes["soc"], np.union1d(OCV_SOCS, below)
+    inside = np.clip(grid, socs[0], socs[-1])
     # Straight lines between a few points would cut the corner of the knee.
-    inside = np.clip(grid, socs[0] + constants.POLARISED_END, socs[-1])
     curve = PchipInterpolator(socs, ocv.values)(inside)
     beyond = (grid - inside) * np.ptp(ocv.values)
     if socs[0] > constants.KNEE_WIDTH:  # a table that stops short of empty gets a usual knee to start from
@@ -166,52 +138,28 @@ def equilibrium_tables(model: Diagram, names: Collection[str], keep_m: bool, low
 
 
 def over_temperature(model: Diagram, names: Collection[str], covered: Temperatures) -> Diagram:
-    """With an Arrhenius law on each resistance and, if the records cover a wide range, on each time scale.
+    """With an Arrhenius law on each resistance and, if the records cover a wide range, on each time constant.
 
     Where the temperature hardly moves, only tables get one: a plain number stays a number.
     """
+    kinds = Circuit(model).kinds
     values: dict[str, Value] = {}
     for name, parameter in model.parameters().items():
         value, is_table = parameter.value, isinstance(parameter.value, Table)
         if name not in names or isinstance(value, Arrhenius) or (is_table and "temperature" in value.axes):
             continue
-        if parameter.unit == "ohm" and (is_table or covered.varies):
-            energy = _usual_energy(
-                model, name, over_soc=is_table and "soc" in value.axes, finely=covered.wide
-            )
-            values[name] = Arrhenius(value, energy, reference_temperature=covered.reference)
-        elif parameter.unit in ("s", "F"):
-            # A capacitance is a time constant over a resistance.
-            first = constants.TIME_CONSTANT_ENERGY - (
-                constants.RELAXING_ENERGY if parameter.unit == "F" else 0
-            )
-            if covered.wide:
-                values[name] = Arrhenius(value, first, reference_temperature=covered.reference)
-            elif covered.reference < ROOM_TEMPERATURE - SAME_LEVEL and parameter.unit == "s":
-                # The model's own is a warm cell's, and a cold one is slower.
-                slower = flat(value) * Arrhenius(1.0, first)(temperature=covered.reference)
-                values[name] = with_slots(name, value, {name: np.clip(slower, *parameter.bounds)})
+        kind = kinds[name]
+        if kind in RESISTANCES and (is_table or covered.varies):
+            socs = [0.05, 0.15, 0.3, 0.6, 1] if covered.wide else [0.05, 0.3]
+            axes: dict[str, Any] = {"soc": socs} if is_table and "soc" in value.axes else {}
+            axes["temperature"] = [-10, 25, 60]
+            form: float | Table = Table(np.zeros([len(points) for points in axes.values()]), **axes)
+        elif kind in TIME_SCALES and covered.wide:
+            form = 0.0
+        else:
+            continue
+        values[name] = Arrhenius(value, usual_energy(kind, form), reference_temperature=covered.reference)
     return model.with_values(values)
-
-
-def _usual_energy(model: Diagram, name: str, over_soc: bool, finely: bool) -> Table:
-    """A resistance's activation energy before the fit: larger in the cold, and near empty."""
-    energy, cooling = (
-        (constants.RELAXING_ENERGY, constants.RELAXING_COOLING)
-        if has_states(model.equations(), name)
-        else (constants.INSTANT_ENERGY, constants.INSTANT_COOLING)
-    )
-    energies, degrees = energy * np.array([cooling, 1, 1 / cooling]), [-10, 25, 60]
-    if not over_soc:
-        return Table(energies.round(), temperature=degrees)
-    socs = [0.05, 0.15, 0.3, 0.6, 1] if finely else [0.05, 0.3]
-    factors = np.interp(socs, [0.05, 0.3], [constants.ENERGY_KNEE, 1])
-    return Table(np.outer(factors, energies).round(), soc=socs, temperature=degrees)
-
-
-def has_states(cell: Equations, address: str) -> bool:
-    """Whether a parameter's block has states, as an RC pair has and R0 has not."""
-    return any(state.startswith(f"{address.rpartition('.')[0]}.") for state in cell.states)
 
 
 def _changed(model: Diagram, values: Mapping[str, Value]) -> Diagram:

@@ -1,83 +1,99 @@
-"""The chosen constants of the guarded fit: the sizes of its priors, and the weights of its records.
+"""Every chosen constant of the estimation problem that docs/fitting.md states.
 
 They were chosen on the measured cells of docs/figures.md, with all of their errors in view.
-`benchmarks/fit_constants.py` shows what halving or doubling one does, and how a choice carries over between cells.
+`benchmarks/fit_constants.py` shows what a change to each does, and how a choice carries over between cells.
 Voltages are shares of the cell's, so that they hold for any chemistry: 0.001 is 3.7 mV on a 3.7 V cell.
+The priors of positive numbers are log-normal, and their standard deviations are in natural logarithms.
 """
 
-# How much the records count.
+# The likelihood.
 
 # A model's errors last for long stretches, so one whole discharge is worth only this many independent measurements.
 # With more, the fit follows its records more closely, and predicts other loads worse.
-INDEPENDENT_ERRORS = 8.0
+INDEPENDENT_ERRORS = 15.0
 # The priors are weighed against the fit's error, but only up to this one. Otherwise a poor start would make them
 # so strong that the fit could not leave it.
 MAX_ERROR = 0.003
-# A point's weight goes as the local variance of the error to minus this power. At 0, the knee near empty would
-# decide every time constant. At 1, the fit would give up on the knee.
-ROBUSTNESS = 0.6
-# A point counts as its number of rows to this power: between every row alike, and the logging rate not mattering.
-ROW_POWER = 0.45
-BY_CHARGE = 0.33  # the share of a record's weight that goes by the charge moved, as a user's loads do
-# Beside another record of the same length. The charge trades the voltage of a long charge against drive cycles'.
-SLOW_DISCHARGE_WEIGHT = 0.7
-SLOW_CHARGE_WEIGHT = 0.85
-# Where its curve is steep, a slow discharge under load says more of its own rate and end than of the OCV. Its weight
-# halves at a slope, in cell voltages per unit of SOC, of one over this. The charge is the only evidence of its branch.
-STEEP_DISCHARGE = 6.0
-STEEP_CHARGE = 1.5
+# Nor down to less than this, about a table's own error between breakpoints. Otherwise the fit would chase the noise.
+MIN_ERROR = 0.000025
+# The share of a record's weight that goes by the charge moved. The rest goes to its points alike.
+BY_CHARGE = 0.55
+MIN_SHARE = 0.03  # of a whole discharge: what a single pulse, or a rested start, counts as
+# Where its curve is steep, a slow test says more of its own rate and cut-off than of the OCV. Its weight halves at
+# this slope, in cell voltages per unit of SOC.
+STEEP_SLOPE = 0.1
 
-# How records may differ from each other.
+# Resistances. "Instant" is R0, "slow" is that of the slowest RC pair, and "quick" that of any other pair.
 
-CAPACITY_STD = (
-    0.01  # of the slow test's, and less on a flat OCV. Its tails are heavy, for a test of another age.
-)
-RECORD_CAPACITY_STD = 0.002  # of the model's. With more, each record's capacity would take up its own knee.
-SLOW_CHARGE_CAPACITY_STD = 0.05  # a charge counts a sensor's offset the other way, and may stop short
-FULL_START_STD = 0.0003  # of SOC. With more, a full cell's start would take up a difference in capacity.
-SLOW_OFFSET_STD = 0.002  # between the slow test's voltage and the records', as two channels or two ages give
-LEADS_STD = 0.03  # of the resistance that drops 1 % of the voltage in the slow test. Its tails are heavy.
+# The usual drop at 1 C, of all such blocks together.
+RESISTANCE = {"instant": 0.016, "quick": 0.004, "slow": 0.0065}
+RESISTANCE_STD = {"instant": 1.0, "quick": 0.5, "slow": 0.5}
+# A table's change over the whole range of SOC. With more, the slow pair takes up errors in the OCV, and then
+# overshoots under a long heavy load.
+SHAPE_STD = {"instant": 0.2, "quick": 0.35, "slow": 0.35, "hysteresis": 1.0, "other": 1.0}
+# Its further rise toward empty. The knee is mostly diffusion, which belongs in the slowest pair.
+KNEE_STD = {"instant": 1.2, "quick": 0.5, "slow": 1.7, "hysteresis": 2.0, "other": 1.0}
+KNEE_WIDTH = 0.06  # of SOC, over which that rise fades by a factor e
+
+# Time constants, and parameters of no known kind.
+
+QUICK_TIME_CONSTANT, SLOW_TIME_CONSTANT = 3.0, 50.0  # s, of two RC pairs at 25 degC
+TIME_CONSTANT_STD = 1.2
+# Every cell has diffusion that is slower than a short pulse shows, and the slowest pair must carry it. So below this
+# many seconds its prior is far steeper. Otherwise that pair follows the pulses, and a long load is predicted too high.
+MIN_SLOW_TIME_CONSTANT = 40.0
+FLOOR_STD = 0.03
+UNKNOWN_STD = 1.5  # from the default in the block's declaration
 
 # The OCV and the hysteresis.
 
-OCV_STD = 0.013  # from the first curve
-OCV_KNEE = 20.0  # near empty it may be this many times as far, since the knee moves with the load
-OCV_SLOPE_STD = 2.5  # of each interval's own slope
-OCV_BEND_STD = 10.0  # of the slope, over the whole curve. Less would round off the steps of an LFP curve.
-OCV_TEMPERATURE_STD = 0.005  # over 50 K
-# The last part of a slow discharge is polarisation, from which the cell recovers. So the first curve leaves out this
-# much SOC. A check that runs a little further than the fitted records would otherwise fall off a cliff.
-POLARISED_END = 0.003
+OCV_STD = 0.01  # from the first curve
+OCV_KNEE = 6.0  # near empty it may be this many times further, since the knee moves with the load
+OCV_SLOPE_STD = 0.6  # of each slope, as a ratio to the first curve's
+# Of that ratio's change over the whole curve. Less would round off the steps of an LFP curve.
+OCV_BEND_STD = 7.0
+OCV_TEMPERATURE_STD = 0.005  # its change over 50 K
+FLAT_SLOPE = 0.05  # is added to every slope before that ratio is taken, so that a plateau may tilt
+# A first curve from the records has the knee of a cell under load. So its prior is no steeper than this near empty,
+# and the resistances take the rest.
+MAX_KNEE_SLOPE = 0.7
 USUAL_M = 0.002  # 7 mV, as NMC cells show at half charge
-# From the usual M. The small loops of a drive cycle show less hysteresis than a slow test's large one, and one state
-# cannot have both. With more, a long charge is predicted better and a drive cycle worse, above all on LFP.
-M_STD = 0.001
-M_LEVEL_KNEE = 20.0  # near empty it may be this many times as far,
-M_KNEE_WIDTH = 0.12  # which fades over this much SOC
-M_SHAPE_STD = 0.005  # its change over the whole range of SOC
-M_KNEE = 5.0  # as KNEE. More would follow a slow charge near empty, and lift a drive cycle's voltage there.
+# The small loops of a drive cycle show less hysteresis than a slow test's large one, and one state cannot have both.
+# With more, a long charge is predicted better and a drive cycle worse, above all on LFP.
+M_STD = 0.75
 
-# Resistances and time scales, in natural logarithms.
+# How the records may differ from each other.
 
-LEVEL_STD = 1.0  # of a resistance, from the model's own
-# Tight, since a slower RC pair takes up errors in the OCV and overshoots under a long load.
-TIME_CONSTANT_STD = 0.3
-RATE_STD = 1.5  # of gamma, and of any such parameter in a user's block
-GAIN_STD = 0.3  # of the model's own value, from zero: for a parameter that switches a user's block on
-SHAPE_STD = 1.3  # a table's change over the whole range of SOC
-# The same for R0. It is mostly ohmic: the knee is diffusion, and belongs in the RC pairs.
-INSTANT_SHAPE_STD = 0.3
-EXCITATION_POWER = 0.7  # how much more a resistance is smoothed if the records excite it little
-KNEE = 35.0  # near empty, a table's variance per unit of SOC is this many times larger,
-KNEE_WIDTH = 0.04  # which fades over this much SOC
+CAPACITY_STD = 0.01  # from the slow test's, on an OCV with at least USUAL_SLOPE
+USUAL_SLOPE = 0.2  # as an NMC cell has. That of LFP is about 0.03
+GUESSED_CAPACITY_STD = 0.5  # where no slow test measures it
+RECORD_CAPACITY_STD = 0.003  # from the model's. With more, each record's capacity would take up its own knee
+SLOW_CHARGE_CAPACITY_STD = 0.1  # a charge counts a sensor's offset the other way, and may stop short
+START_STD = 0.1  # of a starting SOC, from the one that the voltage suggests
+SLOW_OFFSET_STD = 0.0015  # between the slow test's voltage and the records', as two channels or two ages give
+LEADS_STD = 0.0001  # of the drop across the slow test's leads
+# An exception (poor leads, a test of another age, a cell with no slow pair) makes a prior this many times wider. It is
+# accepted if it cuts the lasting error above the knee to this share. Sound records gain less than that, by imitating
+# what the circuit lacks.
+EXCEPTION_FACTOR = 100.0
+EXCEPTION_EVIDENCE = 0.5
+ABOVE_KNEE = 0.25  # SOC
 
-# The activation energies that are assumed until records at several temperatures say otherwise. Their form is what
-# the HG2 shows from -10 to 40 degC: an ohmic part takes over in the warm, and diffusion near empty.
+# Activation energies, in J/mol at 25 degC. They are assumed until records at several temperatures say otherwise. Their
+# form is what the HG2 shows from -10 to 40 degC: an ohmic part takes over in the warm, and diffusion near empty.
 
-INSTANT_ENERGY = 13_000.0  # J/mol at 25 degC, of R0
-RELAXING_ENERGY = 25_000.0  # of a resistance in an RC pair
-TIME_CONSTANT_ENERGY = 15_000.0
-INSTANT_COOLING = 1.8  # the energy's factor at -10 degC, and its divisor at 60 degC
-RELAXING_COOLING = 1.3
-ENERGY_KNEE = 1.9  # its factor near empty
-ENERGY_STD = 10_000.0  # J/mol
+ENERGY = {"instant": 10_000.0, "quick": 25_000.0, "slow": 25_000.0, "time constant": 15_000.0}
+# The energy's factor at -10 degC, and its divisor at 60 degC.
+COOLING = {"instant": 2.0, "quick": 1.3, "slow": 1.3}
+ENERGY_KNEE = 2.0  # its factor near empty
+# A cell that only warms itself is warm when it is also nearly empty. With more, the energy takes up that confusion.
+ENERGY_STD = 4000.0
+ENERGY_SHAPE_STD = 15_000.0
+
+# Without the guard, tables are smoothed only enough to fill in the breakpoints that no record reaches.
+UNGUARDED_SHAPE_STD = 100.0
+
+# A number is "assumed" if the records leave it over this share of its prior's variance, and "not determined" if its
+# standard deviation is over this share of its value.
+ASSUMED_SHARE = 0.5
+UNDETERMINED_SHARE = 0.5

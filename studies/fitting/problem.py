@@ -8,16 +8,18 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from ecmblocks.blocks.errors import DataError, EcmError, EcmWarning, ModelError, suggest
+import pandas as pd
+
+from ecmblocks.blocks.errors import DataError, EcmError, EcmWarning, ModelError, SimulationError, suggest
 from ecmblocks.blocks.symbolic.tables import Table
 from ecmblocks.blocks.version import VERSION
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files.disk import FilePath, check_output, write_text
 from ecmblocks.diagrams.files.loading import as_block
 from ecmblocks.solvers.row import check_timing
-from ecmblocks.studies.estimation.model_error import describe_error
 from ecmblocks.studies.fitting import choices
-from ecmblocks.studies.fitting.inputs import evidence
+from ecmblocks.studies.fitting.inputs import evidence, first_ocv
+from ecmblocks.studies.fitting.priors import Circuit
 from ecmblocks.studies.fitting.results import provenance
 from ecmblocks.studies.fitting.results.ordering import in_order
 from ecmblocks.studies.fitting.results.uncertainty import uncertainty
@@ -26,6 +28,7 @@ from ecmblocks.studies.fitting.solving.least_squares import cost
 from ecmblocks.studies.fitting.solving.search import Found
 from ecmblocks.studies.records import Data
 from ecmblocks.studies.simulation.arguments import checked_arguments
+from ecmblocks.studies.simulation.model_error import describe_error
 
 if TYPE_CHECKING:
     from ecmblocks.studies.fitting.solving.nlp import Nlp
@@ -48,6 +51,7 @@ def fit(
     free: Sequence[str] | None = None,
     fixed: Sequence[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
     breakpoints: choices.Breakpoints | Mapping[str, choices.Breakpoints] | None = None,
     guard: bool = True,
     soc0: float | Sequence[float | None] | None = None,
@@ -58,6 +62,7 @@ def fit(
 
     Every record is evidence in one least-squares problem with priors. Gauss-Newton steps on the simulator find its
     optimum. IPOPT then solves the same problem as a Pyomo NLP from there, which `FitProblem` lets you extend.
+    The values that the model comes with are no evidence, so the result does not depend on them.
 
     Parameters
     ----------
@@ -73,7 +78,7 @@ def fit(
     report : path, optional
         An HTML file to write, with the data, the errors, and each parameter with its uncertainty.
     method : {"nlp", "linear"}
-        "linear" keeps the model's time constants, and needs no IPOPT.
+        "linear" keeps the model's time constants as they are typed, and needs no IPOPT.
     solver : {"idaes", "path", "casadi"} or path, optional
         The route to IPOPT, or its executable. The default is the first of those three that is installed.
     free : list of str, optional
@@ -82,6 +87,9 @@ def fit(
         Parameters to leave exactly as the model has them.
     bounds : dict, optional
         Where to search, as ``{"rc1.tau": (0.5, 25)}``, in each parameter's own unit.
+    priors : dict, optional
+        What is known beforehand, as a mean and a standard deviation in each parameter's own unit:
+        ``{"rc2.tau": (120, 30)}``. Otherwise a prior follows from the parameter's kind and the cell's size.
     breakpoints : int, list of float, or a dict of either by address, optional
         For tables over SOC: a count, or the SOCs from 0 to 1. A count of 1 keeps a plain number.
     guard : bool
@@ -126,6 +134,7 @@ def fit(
         free=free,
         fixed=fixed,
         bounds=bounds,
+        priors=priors,
         breakpoints=breakpoints,
         guard=guard,
         soc0=soc0,
@@ -145,7 +154,7 @@ class FitProblem:
 
     Parameters
     ----------
-    model, data, ocv, check, free, fixed, bounds, breakpoints, guard, soc0, inputs, timing
+    model, data, ocv, check, free, fixed, bounds, priors, breakpoints, guard, soc0, inputs, timing
         As for `fit`.
 
     Examples
@@ -170,6 +179,7 @@ class FitProblem:
         free: Sequence[str] | None = None,
         fixed: Sequence[str] = (),
         bounds: Mapping[str, tuple[float, float]] | None = None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
         breakpoints: choices.Breakpoints | Mapping[str, choices.Breakpoints] | None = None,
         guard: bool = True,
         soc0: float | Sequence[float | None] | None = None,
@@ -180,7 +190,7 @@ class FitProblem:
         cell = as_block(model)
         if not isinstance(cell, Diagram) or not cell.equations().is_cell:
             raise ModelError("A fit needs a diagram with an input 'current' and an output 'voltage'.")
-        cell = choices.with_choices(cell, fixed, bounds or {})
+        cell = choices.with_choices(cell, fixed, bounds or {}, priors or {})
         frames, self._checks = evidence.read_records(data), evidence.read_records(check, "check")
         if not frames:
             raise DataError("A fit needs data: a pulse test or a drive cycle.")
@@ -188,10 +198,19 @@ class FitProblem:
             if evidence.fingerprint(frame) in map(evidence.fingerprint, frames):
                 raise DataError(f"{frame.attrs['source']} is fitted too, so it cannot check the fit.")
         starts = evidence.given_starts(soc0, len(frames))
-        self._options = Options(free, fixed, bounds or {}, breakpoints, guard, starts, inputs or {}, timing)
-        self._setup = set_up(cell, frames, ocv, self._options)
-        # A user's constraints and bounds are on blocks by name, so those blocks must not change places.
-        self._named = choices.matching([*choices.listed_names(fixed), *(bounds or {})], cell.parameters())
+        bounded = choices.matching(bounds or {}, cell.parameters())
+        self._options = Options(free, fixed, bounded, breakpoints, guard, starts, inputs or {}, timing)
+        # A fit of only a few parameters keeps the rest, wherever that came from.
+        self._unfitted = (
+            first_ocv.reopened(cell, frames, bool(evidence.listed(ocv))) if free is None else cell
+        )
+        self._setup = set_up(self._unfitted, frames, ocv, self._options)
+        for frame in self._checks:
+            evidence.check_usable(self._setup.model, frame, self._setup.inputs, self._setup.temperature)
+        # A user's bounds and priors are on blocks by name, so those blocks must not change places.
+        self._named = choices.matching([*choices.listed_names(fixed), *bounded], cell.parameters())
+        self._named += Circuit(cell).stated
+        self._given, self._extended = cell, False
         records = self._setup.residuals.records
         log.info("%s", self._setup.first.definition)
         log.info(
@@ -203,7 +222,8 @@ class FitProblem:
 
     @property
     def pyomo(self) -> Any:
-        """The Pyomo model. Add constraints to it, in terms of `parameter`."""
+        """The Pyomo model. Add constraints to it, in terms of `parameter` and `signal`."""
+        self._extended = True
         return self._nlp.model
 
     def parameter(self, address: str) -> Any:
@@ -211,17 +231,54 @@ class FitProblem:
         free = self._setup.residuals.unknowns.free
         if address not in free:
             raise ModelError(f"'{address}' is not a free parameter of this fit. {suggest(address, free)}")
-        self._named.append(address)
+        self._extended = True
         value, terms = free[address].value, self._nlp.values[address]
         return terms.reshape(value.values.shape) if isinstance(value, Table) else terms[0]
+
+    def signal(self, name: str, record: int = 0) -> pd.Series:
+        """A wire or a state over one record, as Pyomo expressions in its own unit, indexed by the time in s.
+
+        Parameters
+        ----------
+        name : str
+            Such as "voltage", "rc2.drop" or "hysteresis.h".
+        record : int
+            The record's place in `data`, from 0.
+
+        Returns
+        -------
+        Series
+            With an entry for each time point that is fitted. A constraint holds at those, and not between them.
+
+        Examples
+        --------
+        >>> import ecmblocks
+        >>> import pyomo.environ as pyo
+        >>> pulse = ecmblocks.simulate("ecm", protocol="Rest for 10 s; Discharge at 3 A for 1 min; Rest for 5 min")
+        >>> problem = ecmblocks.FitProblem("ecm", pulse)
+        >>> problem.pyomo.small = pyo.ConstraintList(rule=[drop <= 0.015 for drop in problem.signal("rc2.drop")])
+        >>> run = ecmblocks.simulate(problem.solve(), pulse, record=["rc2.drop"])
+        >>> print(round(run["rc2.drop"].max(), 3))
+        0.015
+        """
+        records = [each for each in self._setup.residuals.records if not each.slow]
+        if record not in range(len(records)):
+            raise DataError(f"There is no record {record!r}. They count from 0 to {len(records) - 1}.")
+        self._extended, points = True, records[record].points
+        return pd.Series(
+            self._nlp.signal(name, record), records[record].time[points.rows[points.fitted]], name=name
+        )
 
     def solve(self, *, solver: FilePath | None = None) -> Diagram:
         """Solve the Pyomo model with IPOPT, and give the fitted model. A solve that fails raises SolverError."""
         start, nlp = self._setup.search.nonlinear, self._nlp
         log.info("solving the NLP with IPOPT")
-        solution, iterations = nlp.solve(solver)
+        solution, iterations = nlp.solve(solver, self._extended)
         found = start._replace(vector=nlp.vector())
-        stages = [self._stage("Gauss-Newton", start.steps, start), self._stage("IPOPT", iterations, found)]
+        stages = [
+            self._stage("Gauss-Newton", self._setup.search.steps, start),
+            self._stage("IPOPT", iterations, found),
+        ]
         how = {
             "method": "nlp",
             "solver": solution.solver,
@@ -265,12 +322,15 @@ class FitProblem:
         self._replays = [provenance.replayed(fitted, record, options.timing) for record in records]
         reported = {slot: renamed(slot) for slot in setup.named_slots}
         fitted.description = f"{fitted.name or 'A model'}, fitted to {', '.join(each.name for each in data)}."
+        roles = {name: each for name, each in fitted.parameters().items() if each.role}
+        measured = [name for name, each in roles.items() if each.value != self._unfitted[name]]
         fitted.provenance = {
             "ecmblocks": VERSION,
             **how,
             "timing": options.timing,
             "slow_test": setup.first.files,
-            "soc_definition": setup.first.definition,
+            "from_data": measured,
+            **provenance.soc_axis(fitted, setup.first),
             **({"guard": {"prior_weight": float(f"{found.variance:.3g}")}} if options.guard else {}),
             **({"temperature_c": setup.temperature} if setup.gained_law else {}),
             **provenance.errors(self._replays),
@@ -283,16 +343,27 @@ class FitProblem:
             inputs=setup.inputs,
             timing=options.timing,
         )
-        checks = evidence.checks(fitted, self._checks, setup.inputs, setup.temperature, options.timing)
-        self._check_replays = [provenance.replayed(fitted, record, options.timing) for record in checks]
-        advice = [*setup.notes, *provenance.disagreements(fitted, setup.first.model, residuals, found.vector)]
+        if self._given.provenance:
+            changed = {*setup.named_slots, *reported.values(), *measured}
+            fitted.provenance |= provenance.carried_over(
+                self._given, fitted, changed, options.free is not None
+            )
+        advice = [*setup.notes, *provenance.disagreements(fitted, setup.first.model, residuals, found)]
+        self._check_replays = []
+        for frame in self._checks:
+            try:
+                [record] = evidence.checks(fitted, [frame], setup.inputs, setup.temperature, options.timing)
+                self._check_replays.append(provenance.replayed(fitted, record, options.timing))
+            except (DataError, SimulationError) as error:  # the fit stands without this check
+                advice.append(f"{frame.attrs['source']} could not check the fit: {error}")
         for what, replays in (("fit to", self._replays[: len(data)]), ("prediction of", self._check_replays)):
             advice += [
                 text
                 for each in replays
                 for text in provenance.poor_record(fitted, each, what, options.timing)
             ]
-        fitted.provenance |= {"checks": list(map(provenance.entry, self._check_replays))} if checks else {}
+        if self._check_replays:
+            fitted.provenance["checks"] = list(map(provenance.entry, self._check_replays))
         fitted.provenance |= {"warnings": advice} if advice else {}
         for text in advice:
             warnings.warn(text, EcmWarning, stacklevel=5)
@@ -300,6 +371,8 @@ class FitProblem:
 
     def _movable_blocks(self, slots: Collection[str]) -> set[str]:
         """The blocks whose parameters were all fitted, with none of them named by the user."""
+        if self._extended:
+            return set()
         parameters = self._setup.model.parameters()
         pinned = {name.partition(".")[0] for name in parameters if name not in slots or name in self._named}
         return self._setup.model.blocks.keys() - pinned

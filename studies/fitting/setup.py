@@ -17,12 +17,19 @@ from ecmblocks.studies.fitting.choices import SOC0
 from ecmblocks.studies.fitting.inputs import evidence, first_ocv, temperatures
 from ecmblocks.studies.fitting.inputs.first_ocv import FirstOcv
 from ecmblocks.studies.fitting.objective import free_slots
-from ecmblocks.studies.fitting.objective.priors import Priors
 from ecmblocks.studies.fitting.objective.residuals import Residuals
 from ecmblocks.studies.fitting.objective.unknowns import Unknowns, record_slot
 from ecmblocks.studies.fitting.objective.weights import Balance, lasting_variance
+from ecmblocks.studies.fitting.priors import (
+    Circuit,
+    Prior,
+    at_centres,
+    breakpoints_of,
+    parameter_priors,
+    unguarded,
+)
 from ecmblocks.studies.fitting.solving.search import Search
-from ecmblocks.studies.records.columns import discharged_ah
+from ecmblocks.studies.records.columns import discharged_ah, measured_voltage
 from ecmblocks.studies.simulation.roles import capacity, with_role
 
 # What a guarded fit moves beside the resistances and time scales, by where its first OCV came from.
@@ -33,6 +40,7 @@ _FREE_ROLES = {
     "model": (),
 }
 _EXACT_MV = 1.5  # a lasting error that the generic OCV curve reaches on no measured cell
+_MAX_EXACT_M = 0.05  # V
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Options:
 
     free: Collection[str] | None
     fixed: Collection[str]
-    bounds: Mapping[str, Any]
+    bounded: Collection[str]
     breakpoints: choices.Breakpoints | Mapping[str, choices.Breakpoints] | None
     guard: bool
     starts: Sequence[float | None]
@@ -59,7 +67,7 @@ class Setup:
         fits_ocv = (
             guard and first.origin != "model" and not with_role(first.model, "ocv").keys().isdisjoint(names)
         )
-        model = _with_tables(first, names, frames, options, volts, fits_ocv)
+        model = _with_tables(first, names, frames, options, fits_ocv)
 
         covered = None if "temperature" in options.inputs else temperatures.covered(frames, with_priors=guard)
         self.model = choices.over_temperature(model, names, covered) if covered else model
@@ -71,27 +79,45 @@ class Setup:
         self.temperature = covered.reference if covered else temperatures.ROOM_TEMPERATURE
         self.notes = first.notes + evidence.note_missing_temperatures(frames, self.temperature)
 
+        typed = self.model.equations().values
+        priors = parameter_priors(self.model, names, first, covered, volts)
+        self.notes += _unknown_kinds(self.model, priors) if guard else []
+        if not guard:
+            stated = Circuit(self.model).stated
+            priors = {slot: unguarded(prior, slot in stated) for slot, prior in priors.items()}
+        self.model = at_centres(self.model, priors, options.bounded)
+
         starts = [first.starts.get(k) if start is None else start for k, start in enumerate(options.starts)]
         sweeps = first.test.sweeps if first.test and fits_ocv else []
         records = evidence.prepare(
             self.model, frames, starts, sweeps, options.inputs, self.temperature, options.timing, guard
         )
-        free = free_slots.named_slots(self.model, names, records, energies=bool(covered and covered.varies))
+        free = free_slots.named_slots(self.model, names, priors, records)
         self.named_slots = list(free)
+        if guard:
+            free |= free_slots.starts(self.model, records, first.starts)
         if guard and options.free is None:
-            free |= free_slots.record_slots(self.model, records, first.starts)
+            free |= free_slots.differences(self.model, records, first.starts)
         cell = self.model.equations()
         # A start that the fit moves off full keeps the states of a full cell, which would otherwise jump.
         for k, record in enumerate(records):
             if record.soc0 == 1 and record_slot(SOC0, k) in free:
                 records[k] = replace(record, initial=evidence.history_states(cell, record.inputs))
         self.residuals = Residuals(cell, records, Unknowns(free), options.timing)
-        priors = Priors(self.residuals, volts, first.measured_capacity and options.free is None, guard)
-        self.search = Search(self.residuals, priors, Balance(self.residuals, volts) if guard else None)
+        self.search = Search(self.residuals, typed, Balance(self.residuals, volts) if guard else None)
 
     def model_at(self, vector: Array) -> Diagram:
-        values = self.residuals.unknowns.values(vector)
-        parameters = self.model.parameters().items()
+        """Below SOC 0, a fitted OCV is level from the lowest point that a record reached.
+
+        A cell that is run further still stops at its cut-off, and then rests at about the same voltage.
+        """
+        unknowns, vector = self.residuals.unknowns, vector.copy()
+        if unknowns.ocv_curves:
+            socs = np.concatenate([breakpoints_of(each.value, "soc", 1) for each in unknowns.free.values()])
+            lowest = min(0, *(run.signals.get("soc", socs).min() for run in self.residuals.replay(vector)))
+            for curve in unknowns.ocv_curves:
+                vector[curve] = np.maximum(vector[curve], np.interp(lowest, socs[curve], vector[curve]))
+        values, parameters = unknowns.values(vector), self.model.parameters().items()
         return self.model.with_values(
             {n: with_slots(n, p.value, values) for n, p in parameters if n in values}
         )
@@ -99,7 +125,17 @@ class Setup:
 
 def set_up(model: Diagram, frames: Sequence[pd.DataFrame], ocv: Any, options: Options) -> Setup:
     """With the best source of an OCV that there is: `ocv`, the model's own curve, or the records."""
-    if evidence.listed(ocv):
+    has_ocv = bool(evidence.listed(ocv))
+    if (
+        options.free is not None
+        and options.guard
+        and model.provenance
+        and not first_ocv.is_generic(model, "ocv")
+    ):
+        # A fitted model keeps all that is not named, whatever a slow test would say of it.
+        named = choices.free_names(model, options.free, ())
+        has_ocv &= any(each.role and name in named for name, each in model.parameters().items())
+    if has_ocv:
         first = first_ocv.from_option(model, ocv, frames, options.timing, options.guard)
         setup = Setup(first, frames, options)
         if first.test and with_role(model, "hysteresis").keys().isdisjoint(setup.named_slots):
@@ -129,12 +165,21 @@ def set_up(model: Diagram, frames: Sequence[pd.DataFrame], ocv: Any, options: Op
     with suppress(DataError), warnings.catch_warnings():
         warnings.simplefilter("ignore", EcmWarning)
         setup = Setup(own, frames, options)
-        if (
-            lasting_variance(setup.residuals, setup.search.rough.vector) < (10 * _EXACT_MV) ** 2
-            and lasting_variance(setup.residuals, setup.search.nonlinear.vector) < _EXACT_MV**2
-        ):
+        if _is_exact(setup):
             return setup
     return Setup(from_records, frames, options)
+
+
+def _is_exact(setup: Setup) -> bool:
+    """Whether the fit describes its records, and not by an M that stands in for another OCV."""
+    residuals, search = setup.residuals, setup.search
+    if lasting_variance(residuals, search.rough.vector) > (10 * _EXACT_MV) ** 2:
+        return False
+    vector = search.nonlinear.vector
+    gaps = with_role(setup.model_at(vector), "hysteresis").values()
+    return lasting_variance(residuals, vector) < _EXACT_MV**2 and all(
+        each.max() < _MAX_EXACT_M for each in gaps
+    )
 
 
 def _free_names(first: FirstOcv, options: Options) -> list[str]:
@@ -147,23 +192,33 @@ def _free_names(first: FirstOcv, options: Options) -> list[str]:
     return [name for name in choices.free_names(first.model, options.free, roles) if name not in fixed]
 
 
+def _unknown_kinds(model: Diagram, priors: Mapping[str, Prior]) -> list[str]:
+    """A warning for the parameters that are fitted by default, and have no prior to speak of."""
+    declared = Circuit(model).declared
+    names = [
+        name for name, prior in priors.items() if prior.kind == "unknown" and declared[name].free is not False
+    ]
+    if not names:
+        return []
+    listed = ", ".join(f"'{name}' ({declared[name].unit or 'no unit'})" for name in names)
+    return [
+        f"The fit does not know the kind of {listed}, so it has only a loose prior there. Declare a resistance in "
+        f'"ohm" and a time constant in "s", or state a prior, as --prior {names[0]}=MEAN:STD.'
+    ]
+
+
 def _with_tables(
     first: FirstOcv,
     names: list[str],
     frames: Sequence[pd.DataFrame],
     options: Options,
-    volts: float,
     fits_ocv: bool,
 ) -> Diagram:
     model = first.model
     size = capacity(model, options.inputs) or 1.0
-    if len(with_role(model, "capacity")) == 1:
-        model = choices.sized(
-            model, names, size / volts, choices.matching(options.bounds, model.parameters())
-        )
     depth = max(np.ptp(discharged_ah(frame, options.timing)) for frame in frames) / size
     # Short records may still cover a wide range, if they lie at different SOCs: 1.2 % is 50 mV at 4.2 V.
-    first_voltages = [frame["voltage_v"].dropna().iloc[0] for frame in frames]
+    first_voltages = [voltage[~np.isnan(voltage)][0] for voltage in map(measured_voltage, frames)]
     apart = np.ptp(first_voltages) > 0.012 * max(first_voltages)
     if fits_ocv:
         # Records that were joined by their voltages alone may reach a little further than they seemed to.

@@ -13,6 +13,7 @@ from ecmblocks.blocks.library.coulomb_counter import SECONDS_PER_HOUR
 from ecmblocks.blocks.symbolic.tables import Array, number
 from ecmblocks.solvers.simulator import intervals
 from ecmblocks.studies.records.cell_voltages import cell_columns, cell_volts
+from ecmblocks.studies.records.measurements import dropouts
 
 # A frame, or its columns as `records.arrays` gives them, which are far quicker to reach.
 Columns = pd.DataFrame | Mapping[str, Array]
@@ -79,15 +80,14 @@ def model_inputs(
 
 
 def measured_voltage(record: Columns) -> Array:
-    """The voltage, with NaN where it is missing or where the row's current is only a mean over a gap."""
+    """The voltage, with NaN where it is missing or drops out to 0 V, or where the current is only a mean over a gap."""
     if "voltage_v" not in record:
         raise DataError("The data has no voltage. Name its column with --columns.")
     voltage = _numbers(record, "voltage_v")
-    return (
-        np.where(np.asarray(record["bridged"], dtype=bool), np.nan, voltage)
-        if "bridged" in record
-        else voltage
-    )
+    if len(rows := dropouts(voltage)) or "bridged" in record:
+        voltage = np.where(np.asarray(record.get("bridged", False), dtype=bool), np.nan, voltage)
+        voltage[rows] = np.nan
+    return voltage
 
 
 def cell_voltages(record: pd.DataFrame) -> dict[int, Array]:

@@ -252,3 +252,19 @@ def held(values: np.ndarray) -> np.ndarray:
     if known.all():
         return values
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), np.argmax(known)))]
+
+
+def dropouts(voltage: np.ndarray) -> np.ndarray:
+    """The rows that read 0 V between readings far from it, as an open lead or an unrecorded channel does."""
+    if not np.fmin.reduce(voltage, initial=np.inf) <= 1e-3 * np.fmax.reduce(voltage, initial=0):
+        return np.zeros(0, dtype=int)
+    level = np.nanmax(np.abs(voltage))
+    zero = np.abs(voltage) <= 1e-3 * level
+    if not zero.any() or zero.all():
+        return np.flatnonzero(zero)
+    others = np.where(zero, np.nan, voltage)
+    # A half cell comes down to 0 V gradually, and a symmetric cell passes through it.
+    before, after = held(others), held(others[::-1])[::-1]
+    return np.flatnonzero(
+        zero & (before * after > 0) & (np.minimum(np.abs(before), np.abs(after)) > 0.05 * level)
+    )

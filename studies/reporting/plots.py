@@ -28,6 +28,7 @@ MUTED = "#6e7781"  # axes, limits and guides
 GRID = "#e4e7eb"
 WIDTH = 9.0  # inches
 SUFFIXES = (".png", ".svg", ".pdf")
+_BAND_STRETCHES = 1500
 MATH = "math"  # give a text of our own `gid=MATH` to have it typeset
 
 
@@ -114,6 +115,19 @@ def trace(axes: Axes, x: ArrayLike, y: ArrayLike, **options: Any) -> None:
     """Draw a series of any length, with every spike kept."""
     options.setdefault("linewidth", 1.0)
     axes.plot(*thin(x, y), **options)
+
+
+def shade(axes: Axes, x: ArrayLike, middle: ArrayLike, half_width: ArrayLike, **options: Any) -> None:
+    """Fill a band about a series of any length. The axis keeps about the range of what is drawn already."""
+    x, middle, half_width = np.broadcast_arrays(x, middle, half_width)
+    starts = np.unique(np.linspace(0, len(x), _BAND_STRETCHES, endpoint=False).astype(int))
+    low, high = np.fmin.reduceat(middle - half_width, starts), np.fmax.reduceat(middle + half_width, starts)
+    bottom, top = axes.get_ylim()
+    ends = np.append(x[starts], x[-1]), np.append(low, low[-1]), np.append(high, high[-1])
+    options = {"color": PALETTE[5], "alpha": 0.3, "linewidth": 0, **options}
+    axes.fill_between(*ends, step="post" if len(starts) < len(x) else None, **options)
+    # A band can be volts wide near empty, so only most of it is kept in view.
+    axes.set_ylim(min(bottom, np.nanquantile(low, 0.1)), max(top, np.nanquantile(high, 0.9)))
 
 
 def png(figure: matplotlib.figure.Figure, dpi: int = 150) -> bytes:

@@ -46,7 +46,7 @@ class CoarseReplay:
         self._held = {name: self._sums(weights * each) / self._sums(weights) for name, each in inputs.items()}
         self._counts = self._sums(~np.isnan(voltage))
         self._measured = self._counts > 0  # which groups have a voltage
-        self._targets = self._means(voltage)
+        self._targets = self.means(voltage)
         self.load = np.abs(self._held[load_input(cell)][self._measured])  # of each group that `errors` gives
         self.soc_range = 0.0  # how much of it the record covers, once calibrated
 
@@ -55,7 +55,7 @@ class CoarseReplay:
         run = self._exact.run(self._dt, self._inputs, self._exact.start(self._inputs, soc))
         self.soc_range = float(np.ptp(run.signals["soc"])) if "soc" in run.signals and run.rows else 1.0
         if run.rows == len(self._dt) and np.isfinite(coarse := self._voltages(soc, None)).all():
-            self._targets = coarse - self._means(run.signals["voltage"] - self._voltage)
+            self._targets = coarse - self.means(run.signals["voltage"] - self._voltage)
 
     def errors(
         self, soc: float, values: Mapping[str, ArrayLike] | None = None, stretch: float = 1.0
@@ -77,5 +77,9 @@ class CoarseReplay:
     def _sums(self, values: ArrayLike) -> Array:
         return np.add.reduceat(values, self._firsts, dtype=float)
 
-    def _means(self, values: Array) -> Array:
-        return self._sums(np.nan_to_num(values))[self._measured] / self._counts[self._measured]
+    def means(self, values: Array) -> Array:
+        """Over the rows of each group that `errors` gives."""
+        return (
+            self._sums(np.where(np.isnan(self._voltage), 0, values))[self._measured]
+            / self._counts[self._measured]
+        )

@@ -6,7 +6,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecmblocks.blocks.symbolic.tables import Array
-from ecmblocks.studies.reporting.plots import INK, Figure, legend, subplots, trace
+from ecmblocks.studies.reporting.plots import INK, Figure, legend, shade, subplots, trace
 
 _LABELS = {"current_a": "Current (A)", "soc": "SOC", "temperature_c": "Temperature (°C)"}
 # A pack gives each of these over its cells, as min_voltage, mean_voltage, max_voltage and so on.
@@ -39,11 +39,17 @@ def plot_simulation(
             panels.append((label, {word: result[name] for word, name in names.items()}))
             extras = [name for name in extras if name not in names.values()]
     panels += [(name, {"model": result[name]}) for name in extras[:_MAX_EXTRAS]]
-    return plot_panels(result["time_s"].to_numpy(), panels)
+    bands: dict[str, tuple[ArrayLike, ArrayLike]] = {}
+    if "voltage_std_v" in result:
+        bands["Voltage (V)"] = result["voltage_v"], 3 * result["voltage_std_v"]
+        bands["Error (mV)"] = 0.0, 3000 * result["voltage_std_v"]
+    return plot_panels(result["time_s"].to_numpy(), panels, bands)
 
 
-def plot_panels(time: Array, panels: Sequence[Panel]) -> Figure:
-    """Panels above each other, on one axis of time."""
+def plot_panels(
+    time: Array, panels: Sequence[Panel], bands: Mapping[str, tuple[ArrayLike, ArrayLike]] = {}
+) -> Figure:
+    """Panels above each other, on one axis of time. `bands` has the middle and 3 sigma of some, by their label."""
     scale, unit = next(
         (each for each in ((3600, "h"), (60, "min")) if time[-1] - time[0] >= 3 * each[0]), (1, "s")
     )
@@ -51,8 +57,10 @@ def plot_panels(time: Array, panels: Sequence[Panel]) -> Figure:
     for axes, (label, traces) in zip(grid[:, 0], panels, strict=True):
         for name, values in traces.items():
             trace(axes, time / scale, values, label=name, **({"color": INK} if name == "measured" else {}))
+        if label in bands:
+            shade(axes, time / scale, *bands[label], label="3 sigma")
         axes.set_ylabel(label)
-        if len(traces) > 1:
+        if len(traces) > 1 or label in bands:
             legend(axes)
     grid[-1, 0].set_xlabel(f"Time ({unit})")
     figure.align_ylabels()

@@ -14,8 +14,9 @@ from ecmblocks.diagrams.files.disk import FilePath
 from ecmblocks.diagrams.files.loading import as_block
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.records import Data, arrays, read
-from ecmblocks.studies.records.columns import as_frame, measured_voltage, model_inputs
+from ecmblocks.studies.records.columns import as_frame, column, measured_voltage, model_inputs, usual_inputs
 from ecmblocks.studies.simulation.arguments import checked_arguments
+from ecmblocks.studies.simulation.band import check_band, voltage_std
 from ecmblocks.studies.simulation.diagnosis import diagnose
 from ecmblocks.studies.simulation.input_tables import for_duration, is_loaded, read_inputs
 from ecmblocks.studies.simulation.packs import looped
@@ -48,6 +49,7 @@ def simulate(
     period: float | None = None,
     capacity: float | None = None,
     vehicle: Mapping[str, float] | None = None,
+    band: bool = False,
 ) -> pd.DataFrame:
     """Run a model on data, giving a row for each row of the data, on a protocol, or for a duration.
 
@@ -81,6 +83,9 @@ def simulate(
         For a protocol: the Ah that C-rates refer to. The default is the model's.
     vehicle : dict, optional
         For a protocol: values for the `Vehicle` that drives a speed trace, such as ``{"mass": 1500}`` in kg.
+    band : bool
+        For a fitted cell: also give `voltage_std_v`, the standard deviation of the voltage's error at that current.
+        It comes from the parameters' uncertainty and the fit's own error, and grows where the tests said little.
 
     Returns
     -------
@@ -110,6 +115,8 @@ def simulate(
     if drive not in DRIVES:
         raise EcmError(f"There is no drive '{drive}'. {suggest(drive, DRIVES)}")
     model = looped(as_block(model), record)
+    if band:
+        check_band(model)
     if model.equations().start_cycle():
         # Finding the capacity or the starting SOC takes runs of their own, which need these starts too.
         model.equations().check_start(initial or {})
@@ -120,10 +127,11 @@ def simulate(
                 "A protocol logs as a cycler does, and its sentences say what drives the cell, so it takes no "
                 "'timing' or 'drive'. To use them, run the protocol's result as data."
             )
-        return run_protocol(
+        soc0 = 1.0 if soc0 is None else checked_soc(soc0)
+        result = run_protocol(
             model,
             protocol,
-            soc0=1.0 if soc0 is None else checked_soc(soc0),
+            soc0=soc0,
             initial=initial,
             inputs=inputs or {},
             record=record,
@@ -131,6 +139,12 @@ def simulate(
             capacity=capacity,
             vehicle=vehicle or {},
         )
+        if band:
+            cell = model.equations()
+            held = {name: value for name, value in usual_inputs(cell).items() if column(name) not in result}
+            given = model_inputs(cell, result, held | dict(inputs or {}))
+            result["voltage_std_v"] = voltage_std(model, result["time_s"].to_numpy(), given, soc0, initial)
+        return result
     if (period is not None and duration is None) or capacity is not None or vehicle:
         raise EcmError(
             "'period', 'capacity' and 'vehicle' are for a protocol, and 'period' for a duration too. Data has its "
@@ -167,6 +181,8 @@ def simulate(
     ):
         warnings.warn(f"The model's voltage is far from that of {source}: {causes}", EcmWarning, stacklevel=3)
     result = as_frame(time.copy(), signals)
+    if band:
+        result["voltage_std_v"] = voltage_std(model, time, logged | signals, soc0, initial, timing)
     # pandas pairs rows by their labels, so the result of a slice must keep the slice's.
     return result.set_axis(table.index) if labelled else result
 

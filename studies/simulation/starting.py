@@ -35,6 +35,7 @@ _CANDIDATES = np.union1d(np.arange(40) / 40, [0.005, 0.012, 0.985, 0.992, 0.996,
 _CAPACITY_STD, _CHANGES = 0.02, np.arange(-12, 13) / 100
 # A start that is known less well than this range of SOC gets a warning, and one under load gets it sooner.
 _MAX_RANGE = 0.15
+_MAX_UNSEEN = 0.02  # the share of a record's load that may come before its first voltage
 
 
 class Start(NamedTuple):
@@ -113,9 +114,12 @@ def find_start(
     load = np.abs(inputs[load_input(cell)])
     row = opening_row(load, voltage)
     if row is None:
-        raise DataError(
-            f"The first voltage of {source} is missing, so its starting SOC is unknown. Give --soc0."
-        )
+        # The first voltage that there is will do, if the record is long enough to have hardly begun by then.
+        row = int(np.argmax(~np.isnan(voltage)))
+        if np.isnan(voltage[row]) or load[:row].sum() > _MAX_UNSEEN * load.sum():
+            raise DataError(
+                f"The first voltages of {source} are missing, so its starting SOC is unknown. Give --soc0."
+            )
     runner, first = simulator(cell), {name: values[row : row + 1] for name, values in inputs.items()}
 
     def model_voltage(soc: float, at: Mapping[str, Array] = first) -> float:

@@ -107,3 +107,23 @@ def test_a_failure_leaves_every_file_as_it_was(tmp_path, capsys, flags, message)
     assert main(f"fit ecm --ocv slow.csv --data pulse.csv {flags}".split()) == 1
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_options_for_reading_may_differ_between_files(tmp_path, capsys):
+    pulse = pd.read_csv("pulse.csv")
+    with pd.ExcelWriter("tests.xlsx") as book:
+        odd = {"t": pulse["time_s"], "x": -1000 * pulse["current_a"], "u": pulse["voltage_v"]}
+        pd.DataFrame(odd).to_excel(book, sheet_name="Pulse", index=False)
+        pulse[:150].to_excel(book, sheet_name="Part", index=False)
+    own = "sheet=Pulse::sign=discharge-negative::columns=time=t,current=x,voltage=u::units=current=mA"
+    flags = f"--data tests.xlsx::{own} --check tests.xlsx::sheet=Part --ocv slow.csv --prior rc2.tau=50:0.1"
+    assert main(f"fit ecm {flags} --out fit.toml".split()) == 0
+    fitted = load("fit.toml")
+    assert fitted["r0.r"] == pytest.approx(0.03, rel=0.02) and fitted.provenance["checks"][0]["rows"] == 150
+    assert fitted.parameters()["rc2.tau"].prior == (50, 0.1)
+    for flags, message in [
+        ("--data tests.xlsx::shet=Part --out fit.toml", "'shet=Part' is no option"),
+        ("--data tests.xlsx::sign=up --out fit.toml", "invalid choice"),
+        ("--data tests.xlsx::sheet=Part --out tests.xlsx", "never overwritten"),
+    ]:
+        assert main(f"fit ecm {flags}".split()) == 1 and message in capsys.readouterr().err

@@ -57,7 +57,7 @@ def read_record(source: Any, unnamed: str) -> pd.DataFrame:
     """A record with a current and a voltage, and a name in `attrs["source"]`."""
     frame = read(source).copy(deep=False)
     frame.attrs["source"] = str(frame.attrs.get("source", unnamed))
-    if not {"current_a", "voltage_v"} <= set(frame) or frame["voltage_v"].isna().all():
+    if not {"current_a", "voltage_v"} <= set(frame) or np.isnan(measured_voltage(frame)).all():
         raise DataError(f"{frame.attrs['source']} needs both current and voltage to be fitted.")
     return frame
 
@@ -130,6 +130,15 @@ def checks(
     """Records for a fitted model to predict, each from the start that `simulate` would infer."""
     size = capacity(model, constants) or 1.0
     return [_evidence(model, size, constants, usual_temperature, timing, frame, None) for frame in frames]
+
+
+def check_usable(
+    model: Diagram, frame: pd.DataFrame, constants: Mapping[str, float], usual_temperature: float
+) -> None:
+    """Refuse a record that the model cannot be run on, before a fit has been spent on it."""
+    cell = model.equations()
+    model_inputs(cell, _with_temperatures(cell, frame, constants, usual_temperature, ""), constants)
+    _check_voltage(model, frame.attrs["source"], measured_voltage(frame))
 
 
 def _evidence(
@@ -210,14 +219,16 @@ def _check_excitation(records: Sequence[Evidence], size: float, timing: str, has
         )
     if idle:
         warnings.warn(f"There is only rest in {', '.join(idle)}.", EcmWarning, stacklevel=5)
-    elif (
-        np.ptp(current := np.concatenate([r.inputs["current"] for r in records]))
-        < 0.1 * np.abs(current).max()
-    ):
+        return
+    # One step from an opening rest shows a resistance only at that SOC, so it does not count as a change.
+    current = np.concatenate(
+        [each[np.argmax(np.abs(each) > 0.5 * np.abs(each).max()) :] for each in currents]
+    )
+    if np.ptp(current) < 0.1 * np.abs(current).max():
         lost = "the time constants" if has_slow_test else "resistances, time constants and OCV"
         warnings.warn(
-            f"The current never changes in {', '.join(record.name for record in records)}, so the fit cannot tell "
-            f"{lost} apart. Add pulses, or a drive cycle.",
+            f"The current never changes once it flows in {', '.join(record.name for record in records)}, so the fit "
+            f"cannot tell {lost} apart, and its uncertainties are too small. Add pulses, or a drive cycle.",
             EcmWarning,
             stacklevel=5,
         )

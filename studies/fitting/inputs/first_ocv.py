@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,18 @@ from ecmblocks.blocks.symbolic.tables import Array, Table, Value
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files.loading import as_block
 from ecmblocks.solvers.simulator import simulator
-from ecmblocks.studies.fitting.inputs.evidence import listed, read_record
+from ecmblocks.studies.fitting.inputs.evidence import fingerprint, listed, read_record
 from ecmblocks.studies.fitting.inputs.ocv_table import OcvTable, ocv_table
 from ecmblocks.studies.fitting.inputs.slow_test import BREAKPOINTS, SlowTest, slow_test
 from ecmblocks.studies.records.columns import discharged_ah, measured_voltage
 from ecmblocks.studies.simulation.roles import with_role
+from ecmblocks.studies.simulation.spread import fit_entry
 
 # Records whose voltage falls by less than this share of itself cover too little of any cell's range to define SOC.
 _MIN_VOLTAGE_FALL = 0.06
 # The SOCs at which a first curve is taken from the records. They are few, so that pulses leave no mark on it.
 _ROUGH_SOCS = np.array([0, 0.015, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 0.96, 0.99, 1])
+_OPEN_END_STD = 0.1  # of SOC: how much a test that stops short of full or empty is taken to have left out
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,43 @@ class FirstOcv:
 
     model: Diagram
     origin: str  # "slow test", "table", "records", or "model" where its own are kept
-    definition: str  # of SOC 0 and 1, in words
+    definition: str  # of SOC 0 and 1, in words. It names no capacity, which the fit may yet change
     files: list[str] = field(default_factory=list)
     test: SlowTest | None = None
     measured_capacity: bool = True  # False for a capacity that is only a guess
     gives_m: bool = False  # whether a table has M
     notes: list[str] = field(default_factory=list)  # warnings, for the result
     starts: Mapping[int, float] = field(default_factory=dict)  # of the records that define the axis
+    # How far SOC 0 and SOC 1 may lie from the cell's own empty and full.
+    end_stds: tuple[float, float] = (0.0, 0.0)
 
 
 def is_generic(model: Diagram, role: str) -> bool:
     """Whether the model still has the built-in models' placeholder for its "ocv" or its "capacity"."""
-    placeholder = next(each.value for each in as_block("rint").parameters().values() if each.role == role)
-    return any(model[name] == placeholder for name in _unfixed(model, role))
+    names = _unfixed(model, role) if role == "capacity" else with_role(model, role)
+    return any(model[name] == _placeholder(role) for name in names)
+
+
+def _placeholder(role: str) -> Value:
+    return next(each.value for each in as_block("ecmh").parameters().values() if each.role == role)
+
+
+def reopened(model: Diagram, frames: Sequence[pd.DataFrame], has_ocv: bool) -> Diagram:
+    """With placeholders for the OCV, M and capacity that an earlier fit took from some of these same records.
+
+    They would otherwise pass for the user's own, and a second fit would differ from the first.
+    """
+    earlier = {
+        each.get("fingerprint") for each in fit_entry(model, "records", list) if isinstance(each, dict)
+    }
+    if earlier.isdisjoint(map(fingerprint, frames)) or (fit_entry(model, "slow_test", list) and not has_ocv):
+        return model
+    kept = fit_entry(model, "changed_since", list)
+    found = [name for name in fit_entry(model, "from_data", list) if name not in kept]
+    roles = ("ocv", "capacity", "hysteresis")
+    return model.with_values(
+        {name: _placeholder(role) for role in roles for name in _unfixed(model, role) if name in found}
+    )
 
 
 def from_model(model: Diagram) -> FirstOcv:
@@ -66,16 +92,28 @@ def from_option(
     tables = [table for each in given if (table := ocv_table(each, "the OCV table"))]
     if tables and len(given) > 1:
         raise DataError(f"{tables[0].source} is an OCV table, so it must be the only file given as --ocv.")
-    if tables:
-        return _from_table(model, tables[0], frames, timing)
+    first = (
+        _from_table(model, tables[0], frames, timing)
+        if tables
+        else _from_slow_test(model, given, timing, guard)
+    )
+    [name] = with_role(model, "ocv")
+    if _unfixed(model, "ocv") or is_generic(model, "ocv") or (tables and model[name] == tables[0].ocv):
+        return first
+    unused = (
+        f"'{name}' is fixed, so the model keeps its own OCV in place of that of {' and '.join(first.files)}."
+    )
+    return replace(first, definition=from_model(model).definition, notes=[*first.notes, unused])
+
+
+def _from_slow_test(model: Diagram, given: Sequence[Any], timing: str, guard: bool) -> FirstOcv:
     slow = [read_record(each, f"slow test {k + 1}") for k, each in enumerate(given)]
     test, files = slow_test(slow, timing, curved=guard), [frame.attrs["source"] for frame in slow]
     if test.hysteresis is None and not guard:
         _warn_of_one_branch(model, test, files)
     sweep = "charge" if all(each.charging for each in test.sweeps) else "discharge"
-    definition = f"SOC 1 and 0 are the two ends of the slow {sweep}, which moved {test.capacity:.4g} Ah"
     model = _with_curves(model, test.capacity, test.ocv, test.hysteresis)
-    return FirstOcv(model, "slow test", definition, files, test)
+    return FirstOcv(model, "slow test", f"SOC 1 and 0 are the two ends of the slow {sweep}", files, test)
 
 
 def _from_table(model: Diagram, table: OcvTable, frames: Sequence[pd.DataFrame], timing: str) -> FirstOcv:
@@ -123,6 +161,9 @@ def from_records(
         capacity = float(
             (charge[-1] - first_depth) / start if start and first_depth < charge[-1] / 2 else charge[-1]
         )
+    # A test that begins at its emptiest point and ends with no voltage hold began empty. Any other reached full.
+    upward = first_depth > 0.98 * charge[-1] and not _ends_in_a_hold(frames[highest])
+    start = 0.0 if upward and start is None else start
     top = 1.0 if start is None else start + first_depth / capacity
     socs = top - charge[-1] / capacity * (1 - _ROUGH_SOCS)
     rough = np.maximum.accumulate(np.interp(charge[-1] * (1 - _ROUGH_SOCS), charge, voltage))
@@ -132,24 +173,42 @@ def from_records(
         socs
     )
     source = frames[highest].attrs["source"]
-    full = (
-        f"SOC 1 is the fullest point of {source}"
-        if start is None
-        else f"{source} starts at SOC {start:g}, as given"
-    )
-    empty = "the emptiest point of the records" if measured else "set by the model's capacity"
-    definition = f"{full}, and SOC 0 is {empty}: {capacity:.4g} Ah below SOC 1"
-    model = _with_curves(model, capacity, Table(rough, soc=wider), None)
+    if given_starts[highest] is not None:
+        definition = f"{source} starts at SOC {start:g}, as given"
+    elif upward:
+        definition = f"SOC 0 is the start of {source}" + (
+            ", and SOC 1 is its fullest point" if measured else ""
+        )
+    else:
+        definition = f"SOC 1 is the fullest point of {source}"
+        definition += ", and SOC 0 is the emptiest point of the records" if measured else ""
     # Near empty, an OCV falls several times as fast as it does on average.
     has_knee = np.interp(0.9 * charge[-1], charge, voltage) - voltage[-1] > 0.2 * np.ptp(voltage)
-    short = (
-        f"The records seem to stop short of empty, at {voltage[-1]:.2f} V, so the cell holds more than "
-        f"{capacity:.4g} Ah. Give its capacity in Ah, as --set {next(iter(own), 'counter.capacity')}=VALUE."
-    )
-    starts = {highest: float(top - first_depth / capacity)}
-    return FirstOcv(
-        model, "records", definition, notes=[short] if measured and not has_knee else [], starts=starts
-    )
+    advice = f"Give its capacity in Ah, as --set {next(iter(own), 'counter.capacity')}=VALUE."
+    notes, end_stds = [], (0.0, 0.0)
+    if measured and upward:
+        end_stds = 0.0, _OPEN_END_STD
+        notes = [
+            f"{source} charges up to {voltage[0]:.2f} V with no voltage hold, so it may stop short of full, and the "
+            f"cell may hold more than {capacity:.4g} Ah. {advice}"
+        ]
+    elif measured and not has_knee:
+        end_stds = _OPEN_END_STD, 0.0
+        notes = [
+            f"The records seem to stop short of empty, at {voltage[-1]:.2f} V, so the cell holds more than "
+            f"{capacity:.4g} Ah. {advice}"
+        ]
+    model = _with_curves(model, capacity, Table(rough, soc=wider), None)
+    starts = {highest: max(float(top - first_depth / capacity), 0.0 if measured else -np.inf)}
+    return FirstOcv(model, "records", definition, notes=notes, starts=starts, end_stds=end_stds)
+
+
+def _ends_in_a_hold(frame: pd.DataFrame) -> bool:
+    """Whether the current of the record's last charge tapers off, as it does while a voltage is held."""
+    current = frame["current_a"].to_numpy()
+    rows = np.flatnonzero(current < -0.005 * np.abs(current).max())
+    last = -current[np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)[-1]]
+    return len(last) > 10 and bool(np.median(last[-5:]) < 0.4 * last.max())
 
 
 def _joined_discharge(frames: Sequence[pd.DataFrame], timing: str) -> tuple[Array, Array, int, float]:
@@ -191,12 +250,13 @@ def _discharge_curve(frame: pd.DataFrame, timing: str) -> tuple[Array, Array, fl
     large = np.abs(steps) > 0.2 * np.abs(current).max()
     resistance = max(-np.median(jumps[large] / steps[large]), 0) if large.any() else 0.0
     depth, known = count - count.min(), ~np.isnan(voltage)
-    # Rows on charge lie above the OCV, so they are used only where most of the record's range has no others.
+    bins = np.round(200 * depth / (depth.max() or 1))
+    # Rows on charge lie above the OCV, so they are used only where the record has no others nearby.
     usable = known & (current > -0.01 * np.abs(current).max())
-    usable = usable if len(np.unique(np.round(20 * depth[usable] / (depth.max() or 1)))) > 10 else known
+    if len(np.unique(np.round(bins[usable] / 10))) > 10:
+        known = usable | (known & ((bins < bins[usable].min() - 1) | (bins > bins[usable].max() + 1)))
     # The higher voltages at each depth are the more relaxed ones.
-    bins = np.round(200 * depth[usable] / (depth.max() or 1))
-    curve = pd.Series((voltage + resistance * current)[usable]).groupby(bins).quantile(0.8)
+    curve = pd.Series((voltage + resistance * current)[known]).groupby(bins[known]).quantile(0.8)
     return curve.index.to_numpy() / 200 * depth.max(), curve.to_numpy(), float(depth[0])
 
 
@@ -207,7 +267,10 @@ def _unfixed(model: Diagram, role: str) -> list[str]:
 
 def _with_curves(model: Diagram, capacity: float | None, ocv: Table, hysteresis: Table | None) -> Diagram:
     values: dict[str, Value] = dict.fromkeys(_unfixed(model, "capacity"), capacity) if capacity else {}
-    values |= dict.fromkeys(_unfixed(model, "ocv"), ocv)
+    # To fix an OCV that is only a placeholder is to ask for the given curve as it is.
+    values |= dict.fromkeys(
+        with_role(model, "ocv") if is_generic(model, "ocv") else _unfixed(model, "ocv"), ocv
+    )
     gaps = _unfixed(model, "hysteresis")
     if hysteresis is not None:
         values |= dict.fromkeys(gaps, hysteresis.with_values(hysteresis.values / max(len(gaps), 1)))

@@ -21,7 +21,7 @@ _FINEST = 0.1
 _SOC_PER_POINT = 0.005  # under load: a few points between any two breakpoints of the OCV
 # The NLP costs about half a millisecond for each point that is fitted. This many determine a few hundred unknowns
 # as well as all the points do, since a model's errors change slowly from one to the next.
-MAX_FITTED_POINTS = 5000
+MAX_FITTED_POINTS = 3000
 _MAX_UNGUARDED_POINTS = 50_000  # the paper's method takes every row, as far as about 1 GB of memory allows
 _WINDOW = 8  # points: long enough to show a step and the relaxation after it
 

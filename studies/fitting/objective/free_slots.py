@@ -1,38 +1,45 @@
 """The unknowns of a fit: the model's parameters, and what may differ from one record to the next."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ecmblocks.blocks.errors import DataError, ModelError
-from ecmblocks.blocks.members import UNBOUNDED
+from ecmblocks.blocks.members import UNBOUNDED, Bounds
 from ecmblocks.blocks.symbolic.tables import ENERGY, flat, slots
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.solvers.dependence import linear_slots
 from ecmblocks.solvers.simulator import simulator
+from ecmblocks.studies.fitting import constants
 from ecmblocks.studies.fitting.choices import MAX_UNKNOWNS, SOC0
 from ecmblocks.studies.fitting.inputs.evidence import Evidence, history_states
 from ecmblocks.studies.fitting.objective.unknowns import SLOW_OFFSET, SLOW_RESISTANCE, Free, record_slot
+from ecmblocks.studies.fitting.priors import RESISTANCES, Prior
 from ecmblocks.studies.simulation.roles import with_role
 
-_ENERGY_BOUNDS, _ENERGY_SIZE = (-60_000.0, 120_000.0), 20_000.0  # J/mol
+_ENERGY_BOUNDS = (-60_000.0, 120_000.0)  # J/mol
 
 
 def named_slots(
-    model: Diagram, names: Collection[str], records: Sequence[Evidence], energies: bool
+    model: Diagram, names: Collection[str], priors: Mapping[str, Prior], records: Sequence[Evidence]
 ) -> dict[str, Free]:
-    """The numbers that make up the named parameters, and a copy of each named state for each record."""
+    """The parameter slots that have a prior, and a copy of each named state for each record."""
     parameters, cell = model.parameters(), model.equations()
     free = {}
     for name in names:
         if name in parameters:
-            parameter = parameters[name]
-            for slot, value in slots(name, parameter.value):
-                if not slot.endswith(ENERGY):
-                    free[slot] = Free(value, parameter.bounds, parameter.unit, parameter.role)
-                elif energies:
-                    free[slot] = Free(value, _ENERGY_BOUNDS, "J/mol", "energy", size=_ENERGY_SIZE)
+            for slot, value in slots(name, parameters[name].value):
+                if slot in priors:
+                    bounds = _ENERGY_BOUNDS if slot.endswith(ENERGY) else parameters[name].bounds
+                    if (
+                        priors[slot].kind == "ocv"
+                    ):  # at rest, a cell is never lower than it has been seen under load
+                        seen = min(
+                            flat(value).min(), *(np.nanmin(each.measured["voltage"]) for each in records)
+                        )
+                        bounds = (max(bounds[0], seen / len(with_role(model, "ocv"))), bounds[1])
+                    free[slot] = Free(value, bounds, priors[slot])
             continue
         for k, record in enumerate(records):
             if name == SOC0 and not record.slow:
@@ -40,57 +47,77 @@ def named_slots(
             elif not record.slow:
                 first = simulator(cell).start(record.inputs, record.soc0)[list(cell.states).index(name)]
                 bounds = cell.states[name].bounds
-                size = min(np.ptp(bounds) / 2, max(abs(first), 1))
-                free[record_slot(name, k)] = Free(
-                    first, bounds, cell.units[name], "start", record=k, size=size
-                )
+                free[record_slot(name, k)] = _starting_state(first, bounds, k)
     _check_count(free, records)
     # Resistances come first, in case the voltage is linear in either of two parameters but not in both.
     candidates = sorted(
-        (slot for slot in free if slot in cell.values), key=lambda slot: free[slot].unit != "ohm"
+        (slot for slot in free if slot in cell.values),
+        key=lambda slot: free[slot].prior.kind not in RESISTANCES,
     )
     return free | {
         slot: replace(free[slot], linear=True) for slot in linear_slots(cell, ["voltage"], candidates)
     }
 
 
-def record_slots(model: Diagram, records: Sequence[Evidence], anchors: Collection[int]) -> dict[str, Free]:
-    """Each record's start and capacity, and how the slow test differs from the other records.
+def starts(model: Diagram, records: Sequence[Evidence], anchors: Collection[int]) -> dict[str, Free]:
+    """How each record starts.
 
-    The slow discharge and the `anchors` define the SOC axis, so theirs are not free.
+    The slow test and the `anchors` define the SOC axis, so their SOC is known. A start that looks full is held there
+    too, or it would take up a difference in capacity.
     """
-    cell, free = model.equations(), {}
-    capacities = {
-        name: float(each[0]) for name, each in with_role(model, "capacity").items() if each.size == 1
-    }
-    sweeps = {record.slow for record in records} - {""}
+    free = {}
     for k, record in enumerate(records):
-        if k in anchors or record.slow == "discharge" or sweeps == {record.slow}:
-            continue
-        if record.inferred:
+        if record.inferred and record.soc0 < 1 and k not in anchors:
             free[record_slot(SOC0, k)] = _starting_soc(record, k)
         if record.soc0 < 1 and not record.slow:  # nothing says how the cell got there
-            for name, top in history_states(cell, record.inputs).items():
-                bounds = (-abs(top), abs(top))
-                free[record_slot(name, k)] = Free(
-                    0.0, bounds, cell.units[name], "start", record=k, size=abs(top)
-                )
-        if len(capacities) == 1:
-            [(name, value)] = capacities.items()
-            value = record.values.get(name, value)
-            free[record_slot(name, k)] = Free(value, (value / 3, 3 * value), "Ah", "capacity", record=k)
+            for name, top in history_states(model.equations(), record.inputs).items():
+                free[record_slot(name, k)] = _starting_state(0.0, (-abs(top), abs(top)), k)
+    return free
+
+
+def differences(model: Diagram, records: Sequence[Evidence], anchors: Collection[int]) -> dict[str, Free]:
+    """How the records differ: each in its capacity, and the slow test in its voltage too."""
+    free, sweeps = {}, {record.slow for record in records} - {""}
+    capacities = [
+        (name, float(each[0])) for name, each in with_role(model, "capacity").items() if each.size == 1
+    ]
+    for k, record in enumerate(records):
+        if len(capacities) != 1 or k in anchors or record.slow == "discharge" or sweeps == {record.slow}:
+            continue
+        if len(records) == 1:  # the model's capacity is this record's
+            continue
+        [(name, capacity)] = capacities
+        capacity = record.values.get(name, capacity)
+        if record.slow:
+            prior = Prior("capacity", capacity, constants.SLOW_CHARGE_CAPACITY_STD, logarithmic=True)
+        else:
+            prior = Prior(
+                "capacity",
+                capacity,
+                constants.RECORD_CAPACITY_STD,
+                logarithmic=True,
+                exception="capacity",
+                follows=(name, 1),
+            )
+        free[record_slot(name, k)] = Free(capacity, (capacity / 3, 3 * capacity), prior, record=k)
     if sweeps:
         volts = float(np.nanmedian(records[-1].measured["voltage"]))
         amperes = float(np.abs(records[-1].inputs["current"]).max())
-        free[SLOW_OFFSET] = Free(0.0, UNBOUNDED, "V", "slow test", linear=True, size=0.01 * volts)
-        free[SLOW_RESISTANCE] = Free(
-            0.0, (0, np.inf), "ohm", "slow test", linear=True, size=0.01 * volts / amperes
-        )
+        offset = Prior("slow test", 0.0, constants.SLOW_OFFSET_STD * volts)
+        leads = Prior("slow test", 0.0, constants.LEADS_STD * volts / amperes, exception="leads")
+        free[SLOW_OFFSET] = Free(0.0, UNBOUNDED, offset, linear=True)
+        free[SLOW_RESISTANCE] = Free(0.0, (0, np.inf), leads, linear=True)
     return free
 
 
 def _starting_soc(record: Evidence, k: int) -> Free:
-    return Free(record.soc0, (0, 1), "1", "start", record=k, size=0.1)
+    return Free(record.soc0, (0, 1), Prior("start", record.soc0, constants.START_STD), record=k)
+
+
+def _starting_state(first: float, bounds: Bounds, k: int) -> Free:
+    """Its prior has the standard deviation of an even spread between the bounds."""
+    reach = min(np.ptp(bounds) / 2, max(abs(first), 1))
+    return Free(first, bounds, Prior("start", first, reach / np.sqrt(3)), record=k)
 
 
 def _check_count(free: dict[str, Free], records: Sequence[Evidence]) -> None:

@@ -24,7 +24,7 @@ _SETTLED = 0.05  # of the error: targets that move by less have no effect on the
 class Residuals:
     """One entry for each output at each fitted point of each record. Their squares sum to the mean square error.
 
-    `weights` may be replaced. `plain_weights` are those under which every row of every record counts alike.
+    Under the first `weights`, every row of every record counts alike. They may be replaced.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Residuals:
         self.rows = self.counts * self.join([records[k].points.thinning for k, _ in self.parts])
         self.units = self.join([ERROR_UNITS[output] for _, output in self.parts])
         is_voltage = self.join([output == "voltage" for _, output in self.parts]).astype(bool)
-        self.plain_weights = self.weights = np.sqrt(self.rows / self.rows[is_voltage].sum()) / self.units
+        self.weights = np.sqrt(self.rows / self.rows[is_voltage].sum()) / self.units
         self.targets = np.zeros(len(self.weights))
         self._last: tuple[Array, dict[int, dict[str, Array]]] = np.zeros(0), {}
 
@@ -90,11 +90,11 @@ class Residuals:
             )
         return runs
 
-    def calibrate(self, vector: Array) -> bool:
+    def calibrate(self, vector: Array, tolerance: float = _SETTLED) -> bool:
         """Set each point's target so that its error is the mean error of the rows that it stands for.
 
         This averages the noise, and cancels what merging the rows gets wrong, near these values.
-        The result says whether the targets were all but there already.
+        The result says whether the targets were there already, to within this share of the error.
         """
         runs = self.replay(vector)
         totals = [
@@ -104,7 +104,7 @@ class Residuals:
         means, before = self.join(totals) / np.maximum(self.counts, 1), self.targets
         self.targets = self.predict(vector) - means
         drift, size = (np.linalg.norm(self.weights * each) for each in (self.targets - before, means))
-        return bool(drift < _SETTLED * max(float(size), 0.1))
+        return bool(drift < tolerance * max(float(size), 0.1))
 
     def run(self, values: Mapping[str, Array], k: int) -> dict[str, Array]:
         """Record k's outputs and states at all its points. NaN for a failure, which a search takes as too far."""

@@ -1,16 +1,13 @@
-"""Matrices that measure a table, given its values in a row: its mean, its steps, its slopes and its bends."""
+"""Matrices that measure a table, given its values in a row: its mean, its steps and its slopes."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ecmblocks.blocks.symbolic.tables import Array, Table
-from ecmblocks.studies.fitting import constants
 
-_SPANS = {
-    "soc": 1.0,
-    "temperature": 50.0,
-}  # what counts as the whole of an axis: any other's is its own range
+# What counts as the whole of an axis. For any other, that is its own range.
+_SPANS = {"soc": 1.0, "temperature": 50.0}
 
 
 def mean_square(value: float | Table) -> Array:
@@ -23,42 +20,23 @@ def mean(value: float | Table) -> Array:
     return mean_square(value).diagonal()[None] ** 2
 
 
-def steps(value: float | Table, knee: float = 0.0, besides: str = "") -> Iterator[tuple[Array, Array]]:
-    """For each axis, the table's steps along it as those of a random walk, and the mean of each step's two ends.
+def steps(value: float | Table) -> Iterator[tuple[str, Array]]:
+    """For each axis, its name and the table's steps along it, scaled as those of a random walk.
 
-    A walk with steps of unit variance changes by about one over the whole axis. Near empty, where a cell's parameters
-    change fastest, its variance is larger by up to `knee` times.
+    A walk with steps of unit variance changes by about one over the whole axis.
     """
-    for axis, points in value.axes.items() if isinstance(value, Table) else ():
+    if not isinstance(value, Table):
+        return
+    for axis, points in value.axes.items():
         lengths = np.diff(points) / _SPANS.get(axis, np.ptp(points))
-        if axis == "soc":
-            lengths = lengths * (
-                1 + knee * np.exp(-(points[1:] + points[:-1]).clip(0) / 2 / constants.KNEE_WIDTH)
-            )
-        differences = np.diff(np.eye(len(points)), axis=0)
-        if axis != besides and isinstance(value, Table):
-            scaled = differences / np.sqrt(lengths)[:, None]
-            yield _along(value, axis, scaled, averaged=True), _along(value, axis, np.abs(differences) / 2)
+        scaled = np.diff(np.eye(len(points)), axis=0) / np.sqrt(lengths)[:, None]
+        yield axis, _along(value, axis, scaled, averaged=True)
 
 
-def nearness_to_empty(value: float | Table, width: float) -> Array:
-    """For each of the table's values: 1 at an SOC of 0, fading to 0 over about this `width`."""
-    if not isinstance(value, Table) or "soc" not in value.axes:
-        return np.zeros(1)
-    socs = np.meshgrid(*value.axes.values(), indexing="ij")[list(value.axes).index("soc")]
-    return np.exp(-socs.ravel().clip(0) / width)
-
-
-def slopes_and_bends(table: Table) -> tuple[Array, Array, Array]:
-    """Along SOC: the slope of each interval, its change to the next, and the mean of the two slopes of each change."""
+def slopes(table: Table) -> Array:
+    """The slope of each interval along SOC."""
     socs = table.axes["soc"]
-    slopes = np.diff(np.eye(len(socs)), axis=0) / np.diff(socs)[:, None]
-    changes = np.diff(np.eye(len(slopes)), axis=0)
-    return (
-        _along(table, "soc", slopes),
-        _along(table, "soc", changes @ slopes),
-        _along(table, "soc", np.abs(changes) / 2),
-    )
+    return _along(table, "soc", np.diff(np.eye(len(socs)), axis=0) / np.diff(socs)[:, None])
 
 
 def _kronecker(matrices: Iterable[Array]) -> Array:

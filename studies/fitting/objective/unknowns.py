@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ecmblocks.blocks.members import Bounds
 from ecmblocks.blocks.symbolic.tables import Array, Table, flat
+from ecmblocks.studies.fitting import constants
+from ecmblocks.studies.fitting.objective import table_matrices
+from ecmblocks.studies.fitting.priors import Prior
 
 Mask = NDArray[np.bool_]
+
+_MAX_FALL = 4.0  # the factor by which one step may lower an unknown whose prior is on its logarithm
 
 # How the slow test's voltages differ from the other records': by a constant, and by a resistance in its leads.
 SLOW_OFFSET, SLOW_RESISTANCE = "(slow test).offset", "(slow test).resistance"
@@ -25,23 +31,19 @@ def record_slot(name: str, record: int) -> str:
 class Free:
     """A number or a table that the fit moves: a parameter slot, or something that belongs to one record."""
 
-    value: float | Table  # the first value, and the centre of its prior
+    value: float | Table  # where the search starts
     bounds: Bounds
-    unit: str | None = None
-    role: str | None = None  # a parameter's role, or "start", "energy" or "slow test"
+    prior: Prior
     linear: bool = False  # whether the voltage is linear in it, and in the others so marked
     record: int | None = None  # the only record that it acts on
-    size: float = 0.0  # a typical magnitude, for one whose value may be zero
-
-    @property
-    def logarithmic(self) -> bool:
-        """A time constant or a rate, for which twice as large is as big a change as half as large."""
-        plain = not self.linear and self.role is None and self.unit != "ohm"
-        return plain and self.bounds[0] >= 0 and flat(self.value).min() > 0
 
 
 class Unknowns:
-    """The numbers of all the free slots, end to end."""
+    """The numbers of all the free slots, end to end.
+
+    The priors are stated on their *features*: each unknown or its logarithm, and then the logarithm of each slope of
+    an OCV curve.
+    """
 
     def __init__(self, free: Mapping[str, Free]) -> None:
         self.free = dict(free)
@@ -49,53 +51,73 @@ class Unknowns:
         ends = np.cumsum([0, *map(len, parts)]).tolist()
         self.places = {slot: slice(a, b) for slot, a, b in zip(free, ends, ends[1:], strict=False)}
         self.size = ends[-1]
+
+        def repeated(of: Callable[[Free], Any]) -> Any:
+            return np.repeat([of(each) for each in free.values()], np.diff(ends))
+
         self.lower, self.upper = (
-            np.repeat([each.bounds[side] for each in free.values()], np.diff(ends)).astype(float)
-            for side in (0, 1)
+            repeated(lambda each: float(each.bounds[0])),
+            repeated(lambda each: float(each.bounds[1])),
         )
+        self._sizes = repeated(lambda each: each.prior.size)
         # The places of each run of numbers that must rise with SOC.
         self.ocv_curves: list[Any] = []
+        # Where the features of each OCV table's slopes lie.
+        self.slope_places: dict[str, slice] = {}
+        rows, offsets = [np.eye(self.size)], [repeated(lambda each: each.prior.offset)]
         for slot, each in free.items():
-            if each.role == "ocv" and isinstance(each.value, Table) and "soc" in each.value.axes:
+            if each.prior.kind == "ocv" and isinstance(each.value, Table) and "soc" in each.value.axes:
                 places = np.arange(self.size)[self.places[slot]].reshape(each.value.values.shape)
                 by_soc = np.moveaxis(places, list(each.value.axes).index("soc"), -1)
                 self.ocv_curves += list(by_soc.reshape(-1, by_soc.shape[-1]))
-        self.first = self.rising(np.clip(np.concatenate([[], *parts]), self.lower, self.upper))
+                slopes, first = (
+                    table_matrices.slopes(each.value) @ rows[0][self.places[slot]],
+                    sum(map(len, rows)),
+                )
+                self.slope_places[slot] = slice(first, first + len(slopes))
+                rows.append(slopes)
+                offsets.append(np.full(len(slopes), constants.FLAT_SLOPE * each.value.values.mean()))
+        self._to_features, self._offsets = sparse.csr_array(np.vstack(rows)), np.concatenate(offsets)
+        self.logged = np.ones(len(self._offsets), dtype=bool)
+        self.logged[: self.size] = repeated(lambda each: each.prior.logarithmic)
+        self.centres = np.concatenate(
+            [
+                np.broadcast_to(each.prior.centre, len(part))
+                for each, part in zip(free.values(), parts, strict=True)
+            ]
+        )
+        self.first = self.feasible(np.concatenate(parts))
         # The slots that place a record on the SOC axis.
-        self.placing = [slot for slot, each in free.items() if each.role in ("start", "capacity")]
-        self._logged = self.mask([slot for slot, each in free.items() if each.logarithmic])
-        self._offsets = 1e-3 * self.first[self._logged]  # keeps the logarithm finite on a bound of zero
+        self.placing = [slot for slot, each in free.items() if each.prior.kind in ("start", "capacity")]
 
-    def transformed(self, vector: Any, log: Callable[[Any], Any] = np.log) -> Any:
-        """What the priors are stated on: each unknown, or its logarithm."""
-        transformed = vector.copy()
-        transformed[self._logged] = log(vector[self._logged] + self._offsets)
-        return transformed
+    def features(self, vector: Any, log: Callable[[Any], Any] = np.log) -> Any:
+        """Of numbers, or with Pyomo's `log`, of expressions."""
+        matrix = self._to_features
+        features = np.add.reduceat(matrix.data * vector[matrix.indices], matrix.indptr[:-1])
+        features[self.logged] = log(features[self.logged] + self._offsets[self.logged])
+        return features
 
-    def transform_derivatives(self, vector: Array) -> Array:
-        derivatives = np.ones(self.size)
-        derivatives[self._logged] = 1 / (vector[self._logged] + self._offsets)
-        return derivatives
+    def feature_jacobian(self, vector: Array) -> sparse.csr_array:
+        arguments = np.where(self.logged, self._to_features @ vector + self._offsets, 1)
+        return sparse.diags_array(1 / arguments) @ self._to_features
+
+    def step_limits(self, vector: Array) -> tuple[Array, Array]:
+        """How far one step may go: to the bounds, and no further down than a logarithm's tangent can be trusted."""
+        fall = (vector + self._offsets[: self.size]) * (1 - 1 / _MAX_FALL)
+        lower = np.maximum(self.lower - vector, np.where(self.logged[: self.size], -fall, -np.inf))
+        return lower, self.upper - vector
 
     def values(self, vector: Array) -> dict[str, Array]:
         return {slot: vector[place] for slot, place in self.places.items()}
 
     def scales(self, vector: Array) -> Array:
         """A typical size for each unknown, even for one that is now zero."""
-        scales = np.empty(self.size)
-        for slot, place in self.places.items():
-            free = self.free[slot]
-            size = max(np.abs(vector[place]).mean(), 0.1 * np.abs(self.first[place]).mean(), free.size)
-            scales[place] = (
-                size
-                if self.first[place].any()
-                else max(size, free.size or min(0.01 * np.ptp(free.bounds), 1.0))
-            )
-        return scales
+        means = [np.full(at.stop - at.start, np.abs(vector[at]).mean()) for at in self.places.values()]
+        return np.maximum(np.concatenate(means), self._sizes)
 
-    def rising(self, vector: Array) -> Array:
-        """With any fall in an OCV curve levelled out."""
-        vector = vector.copy()
+    def feasible(self, vector: Array) -> Array:
+        """Within the bounds, and with any fall in an OCV curve levelled out."""
+        vector = np.clip(vector, self.lower, self.upper)
         for curve in self.ocv_curves:
             vector[curve] = np.maximum.accumulate(vector[curve])
         return vector

@@ -17,6 +17,7 @@ from ecmblocks.studies.records import Data
 from ecmblocks.studies.records.columns import measured_voltage, rms
 from ecmblocks.studies.reporting import plots
 from ecmblocks.studies.simulation.arguments import checked_arguments
+from ecmblocks.studies.simulation.band import has_band
 from ecmblocks.studies.simulation.running import simulate
 
 
@@ -29,6 +30,8 @@ def plot_fit(
     inputs: Mapping[str, float] | None = None,
 ) -> plots.Figure:
     """Plot the measured and the modelled voltage, and their difference, for each record.
+
+    A fitted model's band of three standard deviations is shaded.
 
     Parameters
     ----------
@@ -60,6 +63,7 @@ def plot_fit(
         timing = fit.get("timing", "cycler")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The model's voltage is far")  # the plot shows that
+            warnings.filterwarnings("ignore", "The band is that of the fit")
             run = simulate(
                 cell,
                 frame,
@@ -67,25 +71,30 @@ def plot_fit(
                 initial=known.get("initial"),
                 inputs=inputs,
                 timing=timing,
+                band=has_band(cell),
             )
         columns = frame["time_s"].to_numpy(), measured_voltage(frame), run["voltage_v"].to_numpy()
-        traces.append((frame.attrs["source"], *columns))
+        std = run["voltage_std_v"].to_numpy() if "voltage_std_v" in run else None
+        traces.append((frame.attrs["source"], *columns, std))
     return voltage_figure(traces)
 
 
-def voltage_figure(traces: Sequence[tuple[str, Array, Array, Array]]) -> plots.Figure:
-    """From each record's name, time, measured voltage and modelled voltage."""
+def voltage_figure(traces: Sequence[tuple[str, Array, Array, Array, Array | None]]) -> plots.Figure:
+    """From each record's name, time, measured voltage, modelled voltage, and any standard deviation of that."""
     figure, axes = plots.subplots(
         2 * len(traces), height=0.3 + 4.2 * len(traces), height_ratios=[2, 1] * len(traces)
     )
-    for (name, time, measured, modelled), top, bottom in zip(traces, axes[::2], axes[1::2], strict=True):
+    for (name, time, measured, modelled, std), top, bottom in zip(traces, axes[::2], axes[1::2], strict=True):
         scale, unit = (3600, "h") if np.ptp(time) > 1800 else (1, "s")
         error = 1e3 * (modelled - measured)
         plots.trace(top, time / scale, measured, label="measured", color=plots.INK)
         plots.trace(top, time / scale, modelled, label="model", color=plots.colour(1), linewidth=0.8)
         plots.trace(bottom, time / scale, error, linewidth=0.7)
+        if std is not None:
+            plots.shade(top, time / scale, modelled, 3 * std, label="3 sigma")
+            plots.shade(bottom, time / scale, 0.0, 3e3 * std)
         plots.legend(top, loc="lower right", bbox_to_anchor=(1, 1))
-        top.set_title(f"{name[-60:]}: {rms(error):.1f} mV RMS", loc="left", fontsize=10)
+        top.set_title(f"{name[-45:]}: {rms(error):.1f} mV RMS", loc="left", fontsize=10)
         top.set_ylabel("Voltage (V)")
         bottom.set(xlabel=f"Time ({unit})", ylabel="Error (mV)")
         bottom.sharex(top)
@@ -128,7 +137,8 @@ def parameter_figure(model: Diagram) -> plots.Figure | None:
             band = np.clip([mean - 2 * std, mean + 2 * std], *parameter.bounds)
             panel.fill_between(percent, *scale * band, color=plots.colour(0), alpha=0.2, linewidth=0)
         panel.plot(percent, scale * mean, linestyle="--" if undetermined else "-")
-        panel.set_title(name + (": not determined" if undetermined else ""), loc="left", fontsize=10)
+        doubt = ": assumed" if name in fit.get("assumed", ()) else ": not determined" if undetermined else ""
+        panel.set_title(name + doubt, loc="left", fontsize=10)
         panel.set(xlabel="SOC (%)", ylabel=unit, xlim=(0, 100))
         if parameter.role != "ocv" and mean.min() >= 0:
             panel.set_ylim(0, 1.1 * scale * np.minimum(mean + 2 * std, 2 * mean.max() or 1).max())

@@ -1,6 +1,6 @@
 """Where a fitted model's numbers came from, and how far to trust them: the [fit] table of its file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,12 +12,16 @@ from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files.saving import encode
 from ecmblocks.solvers.simulator import simulator
 from ecmblocks.studies.fitting.inputs.evidence import Evidence, fingerprint
+from ecmblocks.studies.fitting.inputs.first_ocv import FirstOcv
 from ecmblocks.studies.fitting.objective.residuals import Residuals
 from ecmblocks.studies.fitting.objective.unknowns import SLOW_OFFSET, SLOW_RESISTANCE, Mask, Unknowns
 from ecmblocks.studies.fitting.results.uncertainty import Uncertainty
+from ecmblocks.studies.fitting.solving.search import Found
 from ecmblocks.studies.records.columns import rms
 from ecmblocks.studies.simulation.diagnosis import diagnose
 from ecmblocks.studies.simulation.roles import with_role
+from ecmblocks.studies.simulation.runs import fitted_range
+from ecmblocks.studies.simulation.spread import fit_entry
 
 _SOC_OVERRUN = 0.1  # a record that runs further past full or empty is not on the model's SOC axis
 _OTHER_CAPACITY = 0.03  # more than a current sensor's error, or than cells of one batch differ by
@@ -97,26 +101,34 @@ def poor_record(model: Diagram, replay: Replay, what: str, timing: str) -> Itera
             "and the sign, and that any slow test takes the same cell from full to empty."
         )
     if causes := diagnose(
-        model, record.time, replay.signals, record.measured["voltage"], record.soc0, timing
+        model, record.time, replay.signals, record.measured["voltage"], record.soc0, timing, what == "fit to"
     ):
         yield f"The {what} {record.name} is poor: {causes}"
 
 
-def disagreements(model: Diagram, first: Diagram, residuals: Residuals, vector: Array) -> Iterator[str]:
+def disagreements(model: Diagram, first: Diagram, residuals: Residuals, found: Found) -> Iterator[str]:
     """Warnings of records that do not seem to be of one cell at one age, with one set of leads."""
-    unknowns, values = residuals.unknowns, residuals.unknowns.values(vector)
+    unknowns, values = residuals.unknowns, residuals.unknowns.values(found.vector)
     slow = [record for record in residuals.records if record.slow]
     for name, numbers in with_role(model, "capacity").items():
         capacity, given = numbers.mean(), with_role(first, "capacity")[name].mean()
         if slow and abs(capacity / given - 1) > _OTHER_CAPACITY:
+            cause = (
+                "The whole voltage curve shows it, and not only the knee. Was the slow test run on another cell, or at "
+                "another age?"
+                if "capacity" in found.exceptions
+                else "The data does not show why: a knee that moves with the load or the cold looks like this too."
+            )
             yield (
                 f"The records show {capacity:.4g} Ah, and the slow test {given:.4g} Ah. The model has the records' "
-                "capacity. Was the slow test run on another cell, or at another age?"
+                f"capacity, and the filters' band allows for the difference. {cause}"
             )
         others = [
             f"{residuals.records[free.record].name} {values[slot][0]:.4g} Ah"
             for slot, free in unknowns.free.items()
-            if free.role == "capacity" and free.record is not None and not residuals.records[free.record].slow
+            if free.prior.kind == "capacity"
+            and free.record is not None
+            and not residuals.records[free.record].slow
             if abs(values[slot][0] / capacity - 1) > _OTHER_CAPACITY
         ]
         if others:
@@ -130,7 +142,7 @@ def disagreements(model: Diagram, first: Diagram, residuals: Residuals, vector: 
         # With one sweep alone, a small drop cannot be told from hysteresis.
         if resistance * amperes > _NOTABLE_DROP * volts * (1 if len(slow) > 1 else 3):
             advice = (
-                "The fit takes that for the leads, not for hysteresis. Check the connections, or leave the test out."
+                "The fit takes it to be in the test's leads, and leaves it out of the model. Check the connections."
                 if with_role(model, "hysteresis")
                 else "It may be hysteresis, which this circuit lacks. Otherwise check the connections."
             )
@@ -157,20 +169,66 @@ def trust(unknowns: Unknowns, found: Uncertainty, names: Mapping[str, str]) -> d
     return {
         "on_bound": _named(unknowns, found.on_bound, names),
         "undetermined": _named(unknowns, found.undetermined, names),
+        "assumed": _named(unknowns, found.assumed, names),
         "std": std,
     }
 
 
+def soc_axis(model: Diagram, first: FirstOcv) -> dict[str, Any]:
+    """What SOC means in the fitted model, and how far its two ends may lie from the cell's own."""
+    capacities = [float(each.mean()) for each in with_role(model, "capacity").values()]
+    if len(capacities) != 1:
+        return {"soc_definition": first.definition}
+    at_empty, at_full = first.end_stds
+    # Either the records' capacity or the slow test's may be the one that a user counts against.
+    at_empty = abs(capacities[0] / first.test.capacity - 1) if first.test else at_empty
+    definition = f"{first.definition}. In the model, SOC 0 lies {capacities[0]:.4g} Ah below SOC 1"
+    return {"soc_definition": definition, "soc_end_std": [round(at_empty, 4), at_full]}
+
+
+def carried_over(earlier: Diagram, fitted: Diagram, moved: Collection[str], partial: bool) -> dict[str, Any]:
+    """What an earlier fit said of all that this one has left as it was. `moved` are the slots that it fitted.
+
+    After a `partial` fit, of a few named parameters, the model still rests on the earlier records too.
+    """
+    before, now, kept = earlier.provenance, fitted.provenance, {}
+    stale = {*moved, *fit_entry(earlier, "changed_since", list)}
+    slots = fitted.equations().values.keys() - stale
+    kept["std"] = {slot: std for slot, std in fit_entry(earlier, "std", dict).items() if slot in slots} | now[
+        "std"
+    ]
+    for key in ("on_bound", "undetermined", "assumed", "from_data"):
+        texts = [text for text in fit_entry(earlier, key, list) if str(text).split(" at ")[0] in slots]
+        kept[key] = list(dict.fromkeys(texts + now[key]))
+    if not now["slow_test"] and with_role(fitted, "ocv").keys() <= slots and "soc_definition" in before:
+        same_axis = with_role(fitted, "capacity").keys() <= slots
+        keys = ("slow_test", *(("soc_definition", "soc_end_std") if same_axis else ()))
+        kept |= {key: before[key] for key in keys if key in before}
+    if "temperature_c" in before and "temperature" in fitted.equations().inputs:
+        kept["temperature_c"] = before["temperature_c"]
+    if partial:
+        ranges = [fitted_range(earlier), now["range"]]
+        ends = {
+            name: [end for each in ranges for end in each.get(name, ())] for name in ranges[0] | ranges[1]
+        }
+        kept["range"] = {name: [min(each), max(each)] for name, each in ends.items()}
+        kept["error"] = fit_entry(earlier, "error", dict) or now["error"]
+    return kept
+
+
 def _named(unknowns: Unknowns, flags: Mapping[str, Mask], names: Mapping[str, str]) -> list[str]:
+    """Each flagged slot's name, and for part of a table, where: "r0.r at soc 0 to 0.1, 1"."""
     texts = []
     for slot, flagged in flags.items():
         value = unknowns.free[slot].value
-        if slot in names and flagged.all():
+        if slot not in names or not flagged.any():
+            continue
+        axis, points = next(iter(value.axes.items())) if isinstance(value, Table) else ("", np.zeros(1))
+        at = np.flatnonzero(flagged.reshape(len(points), -1).mean(axis=1) >= 0.5)
+        if len(at) == len(points):
             texts.append(names[slot])
-        elif slot in names and flagged.any() and isinstance(value, Table):
-            axis, points = next(iter(value.axes.items()))
-            at = points[flagged.reshape(len(points), -1).any(axis=1)]
-            listed = ", ".join(f"{x:g}" for x in at)
-            places = listed if len(at) <= 4 else f"{len(at)} points from {at[0]:g} to {at[-1]:g}"
+        elif len(at):
+            runs = (points[run[[0, -1]]] for run in np.split(at, np.flatnonzero(np.diff(at) > 1) + 1))
+            places = ", ".join(f"{low:g}" if low == high else f"{low:g} to {high:g}" for low, high in runs)
             texts.append(f"{names[slot]} at {axis} {places}")
     return texts

@@ -11,6 +11,7 @@ from ecmblocks.studies.fitting.results.plot import parameter_figure, voltage_fig
 from ecmblocks.studies.fitting.results.provenance import Replay
 from ecmblocks.studies.records.columns import rms
 from ecmblocks.studies.reporting.report import Report
+from ecmblocks.studies.simulation.band import voltage_std
 
 _MAX_DRAWN = 24  # records in each section: more would make a page too large to send
 
@@ -45,7 +46,11 @@ def fit_report(model: Diagram, fitted: Sequence[Replay], checks: Sequence[Replay
             page.heading(heading)
         for record, signals in replays[:_MAX_DRAWN]:
             name = f"{record.name}, slow {record.slow}" if record.slow else record.name
-            page.figure(voltage_figure([(name, record.time, record.measured["voltage"], signals["voltage"])]))
+            start = record.soc0, record.initial, fit["timing"]
+            std = None if record.slow else voltage_std(model, record.time, signals, *start)
+            page.figure(
+                voltage_figure([(name, record.time, record.measured["voltage"], signals["voltage"], std)])
+            )
     page.heading("How it was solved")
     page.code("\n".join(summary.how_solved(fit)))
     return page

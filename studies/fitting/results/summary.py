@@ -8,8 +8,10 @@ import numpy as np
 from ecmblocks.blocks.symbolic.tables import ENERGY, Table, flat, slots
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.diagrams.files.loading import decode_tables
+from ecmblocks.studies.fitting.priors import breakpoints_of
 
 _NOTABLE_SHIFT = 0.01  # V: about the error of a good fit
+_FAR_LARGER = 4.0
 
 
 def summary(model: Diagram) -> str:
@@ -46,10 +48,12 @@ def parameter_rows(model: Diagram) -> list[tuple[str, str, str]]:
     for name, parameter in model.parameters().items():
         for slot, value in slots(name, parameter.value):
             unit = "J/mol" if slot.endswith(ENERGY) else (parameter.unit or "1")
-            if slot in fit["undetermined"]:
+            if slot in fit.get("assumed", ()):
+                std = "assumed: not determined by the data"
+            elif slot in fit["undetermined"]:
                 std = "not determined by the data"
             elif slot in spreads:
-                std = f"+- {np.median(flat(spreads[slot])):.2g}"
+                std = _spread(spreads[slot])
             elif parameter.role or (name in spreads and "temperature_c" in fit):
                 std = "assumed" if slot.endswith(ENERGY) else "not fitted"
             else:
@@ -58,6 +62,15 @@ def parameter_rows(model: Diagram) -> list[tuple[str, str, str]]:
             shown = " to ".join(f"{end:,.0f}" if abs(end) >= 1000 else f"{end:.4g}" for end in ends)
             rows.append((slot, shown + ("" if unit == "1" else f" {unit}"), std))
     return rows
+
+
+def _spread(std: float | Table) -> str:
+    """For a table, the median, and where it is far larger."""
+    numbers = flat(std)
+    text, worst = f"+- {np.median(numbers):.2g}", int(numbers.argmax())
+    if isinstance(std, Table) and "soc" in std.axes and numbers[worst] > _FAR_LARGER * np.median(numbers):
+        text += f" (+- {numbers[worst]:.2g} at SOC {breakpoints_of(std, 'soc', 0)[worst]:g})"
+    return text
 
 
 def remarks(model: Diagram) -> list[str]:
@@ -69,8 +82,13 @@ def remarks(model: Diagram) -> list[str]:
             f"resistances follow the cell's temperature; they are shown at {fit['temperature_c']:g} degC, which is "
             "also used where data has no temperature"
         )
-    in_part = [text for text in fit["undetermined"] if text not in fit["std"]]
-    for label, texts in (("on a bound", fit["on_bound"]), ("the data says little of", in_part)):
+    assumed = [text for text in fit.get("assumed", ()) if text not in fit["std"]]
+    unsure = [text for text in fit["undetermined"] if text not in fit["std"] and text not in assumed]
+    for label, texts in (
+        ("on a bound", fit["on_bound"]),
+        ("assumed", assumed),
+        ("the data says little of", unsure),
+    ):
         lines += [f"{label}: {'; '.join(texts)}"] if texts else []
     if abs(shift := fit.get("charge_shift_v", 0)) > _NOTABLE_SHIFT:
         lines.append(

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecmblocks.blocks.symbolic.tables import Array, Table
+from ecmblocks.blocks.symbolic.tables import Array
+from ecmblocks.studies.fitting import constants
 from ecmblocks.studies.fitting.objective.residuals import Residuals
 from ecmblocks.studies.fitting.objective.unknowns import Mask
 from ecmblocks.studies.fitting.solving.least_squares import on_one_thread, solve_symmetric
@@ -12,13 +13,14 @@ from ecmblocks.studies.fitting.solving.search import Found
 
 # Each stretch must be longer than the errors last, and there must be enough of them to estimate a variance from.
 _STRETCHES = 20
-_UNDETERMINED = 0.5  # a standard deviation, as a share of the value
+_AT_REST = 1e-5  # of the charge that a record moves
 
 
 class Uncertainty(NamedTuple):
     std: dict[str, Array]
     on_bound: dict[str, Mask]  # which of each slot's numbers
     undetermined: dict[str, Mask]
+    assumed: dict[str, Mask]  # those of them that their prior decided
 
 
 @on_one_thread
@@ -38,26 +40,35 @@ def uncertainty(residuals: Residuals, found: Found) -> Uncertainty:
         np.cumsum(residuals.rows[entries]) / residuals.rows[entries].sum() for entries in residuals.entries
     ]
     stretch = np.ceil(residuals.join(progress) * _STRETCHES - 1e-9)
+    # An opening rest is never left out: it alone measures the OCV there, and it does so directly.
+    points = [residuals.records[k].points for k, _ in residuals.parts]
+    loaded = (
+        residuals.join([each.throughput[each.fitted] > _AT_REST * each.throughput[-1] for each in points]) > 0
+    )
     steps = np.array(
         [
             solve_symmetric(hessian - matrix[own].T @ matrix[own], gradient - errors[own] @ matrix[own])
-            for own in (stretch == each for each in np.unique(stretch))
+            for own in (loaded & (stretch == each) for each in np.unique(stretch))
         ]
     )
     inverse = solve_symmetric(hessian, np.eye(len(hessian)))
     variance = (len(steps) - 1) * steps.var(axis=0) + found.variance * np.sum(
         inverse @ prior * inverse, axis=1
     )
-    # A single number that its prior holds has a small spread, but is not measured. So its own prior is taken out.
-    single = unknowns.mask(slot for slot in found.slots if not isinstance(unknowns.free[slot].value, Table))
-    from_data = np.clip(1 - np.diag(inverse) * np.diag(prior), 1e-6, 1)
-    variance /= np.where(single[moving] & ~unknowns.mask(unknowns.placing)[moving], from_data, 1)
-    std = np.zeros(unknowns.size)
+    std, assumed = np.zeros(unknowns.size), np.zeros(unknowns.size, dtype=bool)
     std[moving] = np.sqrt(np.maximum(variance, 0))
-    undetermined = std > _UNDETERMINED * np.maximum(np.abs(vector), unknowns.scales(vector))
+    # A breakpoint that no record reaches has a small variance, but only because its prior ties it to its neighbours.
+    left = np.diag(inverse) / np.diag(solve_symmetric(prior, np.eye(len(prior))))
+    assumed[moving] = (left > constants.ASSUMED_SHARE) | ~matrix.any(axis=0)
+    assumed &= ~unknowns.mask(slot for slot, each in unknowns.free.items() if each.prior.measured)
+    undetermined = assumed | (
+        std > constants.UNDETERMINED_SHARE * np.maximum(np.abs(vector), unknowns.scales(vector))
+    )
     std = np.minimum(std, unknowns.upper - unknowns.lower)
+
+    on_bound = unknowns.on_bound(vector) & ~unknowns.mask(unknowns.slope_places)
 
     def by_slot(values: Any) -> dict[str, Any]:
         return {slot: values[unknowns.places[slot]] for slot in found.slots}
 
-    return Uncertainty(by_slot(std), by_slot(unknowns.on_bound(vector)), by_slot(undetermined))
+    return Uncertainty(by_slot(std), by_slot(on_bound), by_slot(undetermined), by_slot(assumed))

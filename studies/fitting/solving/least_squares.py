@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ecmblocks.blocks.symbolic.tables import Array
 from ecmblocks.solvers.progress import Progress
-from ecmblocks.studies.fitting.objective.priors import Penalty
+from ecmblocks.studies.fitting.objective.penalty import Penalty
 from ecmblocks.studies.fitting.objective.residuals import Residuals
 from ecmblocks.studies.fitting.objective.unknowns import Mask, Unknowns
 
@@ -66,7 +66,7 @@ def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) ->
 
 def _stepped(unknowns: Unknowns, vector: Array, moving: Mask, hessian: Array, gradient: Array) -> Array:
     """The minimum of the quadratic model. Stepping an OCV curve's rises makes "never falls" a plain bound."""
-    lower, upper, step = unknowns.lower - vector, unknowns.upper - vector, np.zeros(len(vector))
+    (lower, upper), step = unknowns.step_limits(vector), np.zeros(len(vector))
     for curve in unknowns.ocv_curves:
         down = curve[::-1]
         hessian[down] = np.cumsum(hessian[down], axis=0)
@@ -78,7 +78,7 @@ def _stepped(unknowns: Unknowns, vector: Array, moving: Mask, hessian: Array, gr
     )
     for curve in unknowns.ocv_curves:
         step[curve] = np.cumsum(step[curve])
-    return unknowns.rising(np.clip(vector + step, unknowns.lower, unknowns.upper))
+    return unknowns.feasible(vector + step)
 
 
 def stiffness(unknowns: Unknowns) -> Array:

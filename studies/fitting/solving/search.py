@@ -1,23 +1,25 @@
-"""From a model's first values to the linear fit, and on to the optimum from which IPOPT starts."""
+"""From the centres of the priors to the optimum from which IPOPT starts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ecmblocks.blocks.symbolic.tables import Array
-from ecmblocks.studies.fitting.objective.priors import Penalty, Priors
+from ecmblocks.studies.fitting import constants
+from ecmblocks.studies.fitting.objective.penalty import Penalty, PriorRows
 from ecmblocks.studies.fitting.objective.residuals import Residuals
 from ecmblocks.studies.fitting.objective.weights import Balance, lasting_variance
+from ecmblocks.studies.fitting.priors import TIME_SCALES
 from ecmblocks.studies.fitting.solving.least_squares import cost, descend, on_one_thread
 
 # A rate such as gamma is tried at this many values, down to its upper bound over this factor.
 _SCAN_POINTS, _SCAN_RANGE = 9, 1000.0
 _MAX_ROUNDS = 40  # measured cells take about ten
-# With free capacities, a wrong one shows within a few rounds. They are kept only if the error falls to this share:
-# a capacity can also take up the knee's dependence on the load, which gains up to about half.
-_RELEASED_ROUNDS, _FAR_BETTER = 6, 0.4
+_FEW_ROUNDS = 3  # enough for a first fit, and to show whether an exception explains the error
+_WEAK = 0.01  # of the priors' usual weight
+_SLOWER = 15.0  # about the ratio of two usual time constants
 _SETTLED = 0.002  # the share of the cost that a round must gain for another to follow
 
 
@@ -26,83 +28,131 @@ class Found(NamedTuple):
     penalty: Penalty
     variance: float  # of the records' mean error, in mV^2, which sets how much the priors weigh
     slots: list[str]  # those that were moved
-    steps: int
+    exceptions: tuple[str, ...]  # those whose priors were released
 
 
 class Search:
-    """Iteratively reweighted least squares: the weights and the priors follow the errors, and are renewed each step."""
+    """Gauss-Newton steps. The priors' weight follows the fit's error, and is renewed before each."""
 
-    def __init__(self, residuals: Residuals, priors: Priors, balance: Balance | None) -> None:
-        self._residuals, self._priors, self._balance = residuals, priors, balance
-        self._steps = 0
+    def __init__(self, residuals: Residuals, typed: Mapping[str, Array], balance: Balance | None) -> None:
+        """`typed` has the numbers that the user's model came with."""
+        self._residuals, self._balance, unknowns = residuals, balance, residuals.unknowns
+        self._priors = PriorRows(unknowns)
+        self._linear_slots = [slot for slot, each in unknowns.free.items() if each.linear]
+        others = unknowns.free.keys() - {*self._linear_slots, *unknowns.placing}
+        self._typed = {slot: typed[slot] for slot in others if slot in typed}
+        self.steps = 0
 
     @cached_property
     @on_one_thread
     def linear(self) -> Found:
         """The fit at the model's own time constants, with a coarse scan of any rate."""
-        unknowns, found = self._residuals.unknowns, self.rough
-        scanned = [
-            slot
-            for slot, each in unknowns.free.items()
-            if each.logarithmic and each.unit not in ("s", "F") and each.bounds[1] < np.inf
-        ]
-        vector, slots = found.vector, found.slots + unknowns.placing
-        if scanned and unknowns.placing:
-            found = self._settled(vector, slots, _MAX_ROUNDS)
-            vector = found.vector
-        for slot in scanned:
-            vector = _scan(self._residuals, found.penalty, vector, slot, self.rough.slots)
-        return self._settled(vector, slots, _MAX_ROUNDS)._replace(slots=slots + scanned)
-
-    @cached_property
-    @on_one_thread
-    def nonlinear(self) -> Found:
-        """The fit of every unknown. Without priors to lead it, it starts from the linear fit's scan."""
-        slots = list(self._residuals.unknowns.free)
-        start = (self.rough if self._balance else self.linear).vector
-        found = self._settled(start, slots, _MAX_ROUNDS)
-        if self._balance and any(each.role == "capacity" for each in self._residuals.unknowns.free.values()):
-            found = self._with_other_capacities(found)
-        vector, steps = descend(self._residuals, found.penalty, found.vector, slots)
-        return found._replace(vector=vector, steps=found.steps + steps)
+        start = self._as_typed(self._residuals.unknowns.first)
+        return self._with_exceptions(self._scanned(self._settled(start, self._linear_slots, _FEW_ROUNDS)))
 
     @cached_property
     @on_one_thread
     def rough(self) -> Found:
         """Only the unknowns in which the voltage is linear."""
+        return self._settled(self._residuals.unknowns.first, self._linear_slots, _FEW_ROUNDS)
+
+    @cached_property
+    @on_one_thread
+    def nonlinear(self) -> Found:
+        """The fit of every unknown. Without priors to lead it, it starts from a scan.
+
+        The values that the user typed are tried last, so they count only if the usual start has clearly failed.
+        """
+        residuals, slots = self._residuals, list(self._residuals.unknowns.free)
+        start = self.rough if self._balance else self._scanned(self.rough)
+        found = self._with_exceptions(self._settled(start.vector, slots, _MAX_ROUNDS))
+        # A large error makes the priors strong, and they can then keep it large. So a second start has weak ones.
+        found = self._if_far_better(found, self._slower(found.vector), slots, found.exceptions, _WEAK)
+        if self._typed:
+            found = self._if_far_better(
+                found, self._as_typed(found.vector), self._linear_slots, found.exceptions
+            )
+        vector, steps = descend(residuals, found.penalty, found.vector, slots)
+        self.steps += steps
+        return found._replace(vector=vector)
+
+    def _with_exceptions(self, found: Found) -> Found:
+        """Release in turn the priors that each exception would."""
+        # Only a quick cell needs other time constants to show itself, and those cost far more to try.
+        cheap = [*self._linear_slots, *self._residuals.unknowns.placing]
+        for exception in self._priors.possible_exceptions(found.vector):
+            slots = found.slots if exception == "quick cell" else cheap
+            found = self._if_far_better(found, found.vector, slots, (*found.exceptions, exception))
+        return found
+
+    def _if_far_better(
+        self, found: Found, start: Array, slots: list[str], exceptions: tuple[str, ...], strength: float = 1.0
+    ) -> Found:
+        """A few rounds from another start or with other priors. They are followed up only if the error falls far."""
+        residuals, balance = self._residuals, self._balance
+        if not np.isfinite(residuals(start)).all():
+            return found
+
+        def error(vector: Array) -> float:
+            return lasting_variance(residuals, vector, balance.above_knee if balance else 1.0) ** 0.5
+
+        targets, goal = residuals.targets, constants.EXCEPTION_EVIDENCE * error(found.vector)
+        trial = self._settled(start, slots, _FEW_ROUNDS, exceptions, strength)
+        if error(trial.vector) < goal:
+            trial = self._settled(trial.vector, found.slots, _MAX_ROUNDS, exceptions)
+            if error(trial.vector) < goal:
+                return trial
+        residuals.targets = targets
+        return found
+
+    def _slower(self, vector: Array) -> Array:
+        """With every time scale far above the usual one, where a second valley lies for a cell with two slow pairs."""
         unknowns = self._residuals.unknowns
-        return self._settled(
-            unknowns.first, [slot for slot, each in unknowns.free.items() if each.linear], rounds=3
-        )
+        scales = unknowns.mask(slot for slot, each in unknowns.free.items() if each.prior.kind in TIME_SCALES)
+        return unknowns.feasible(np.where(scales, _SLOWER * unknowns.first, vector))
 
-    def _with_other_capacities(self, held: Found) -> Found:
-        """A heavy-tailed prior has two optima: it holds, or it lets go. This tries the second."""
-        residuals = self._residuals
-        weights, targets = residuals.weights, residuals.targets
-        variance = lasting_variance(residuals, held.vector)
-        released = self._settled(held.vector, held.slots, _RELEASED_ROUNDS, released=True)
-        if lasting_variance(residuals, released.vector) < _FAR_BETTER**2 * variance:
-            return self._settled(released.vector, held.slots, _MAX_ROUNDS)
-        residuals.weights, residuals.targets = weights, targets
-        return held._replace(steps=released.steps)
+    def _as_typed(self, vector: Array) -> Array:
+        unknowns, vector = self._residuals.unknowns, vector.copy()
+        for slot, numbers in self._typed.items():
+            vector[unknowns.places[slot]] = numbers
+        return unknowns.feasible(vector)
 
-    def _settled(self, vector: Array, slots: list[str], rounds: int, released: bool = False) -> Found:
-        residuals = self._residuals
+    def _scanned(self, found: Found) -> Found:
+        unknowns, slots = self._residuals.unknowns, self._linear_slots + self._residuals.unknowns.placing
+        rates = [
+            slot
+            for slot, each in unknowns.free.items()
+            if each.prior.kind in ("stated", "unknown") and each.prior.logarithmic
+            if not each.linear and each.bounds[1] < np.inf
+        ]
+        if rates and unknowns.placing:
+            found = self._settled(found.vector, slots, _MAX_ROUNDS)
+        vector = found.vector
+        for slot in rates:
+            vector = _scan(self._residuals, found.penalty, vector, slot, self._linear_slots)
+        return self._settled(vector, slots, _MAX_ROUNDS)._replace(slots=slots + rates)
+
+    def _settled(
+        self,
+        vector: Array,
+        slots: list[str],
+        rounds: int,
+        exceptions: tuple[str, ...] = (),
+        strength: float = 1.0,
+    ) -> Found:
+        residuals, balance = self._residuals, self._balance
         for _ in range(rounds):
             calibrated = residuals.calibrate(vector)
-            if self._balance:
-                residuals.weights = self._balance.weights(vector)
-            variance = (
-                self._balance.variance(vector) if self._balance else lasting_variance(residuals, vector)
+            variance, noisy = (
+                balance.variances(vector) if balance else 2 * [lasting_variance(residuals, vector)]
             )
-            lasting_share = lasting_variance(residuals, vector) / max(np.sum(residuals(vector) ** 2), 1e-9)
-            penalty = self._priors.penalty(vector, variance, min(lasting_share, 1), released)
+            penalty = self._priors.penalty(vector, strength * variance, strength * noisy, exceptions)
             before = cost(residuals, penalty, vector)
             vector, steps = descend(residuals, penalty, vector, slots, steps=1)
-            self._steps += steps
+            self.steps += steps
             if calibrated and cost(residuals, penalty, vector) >= (1 - _SETTLED) * before:
                 break
-        return Found(vector, penalty, variance, slots, self._steps)
+        return Found(vector, penalty, variance, slots, exceptions)
 
 
 def _scan(residuals: Residuals, penalty: Penalty, vector: Array, slot: str, linear: Sequence[str]) -> Array:

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares, minimize_scalar
 from ecmblocks.blocks.symbolic.tables import Array, Table
 from ecmblocks.diagrams.diagram import Diagram
 from ecmblocks.solvers.simulator import intervals, simulator
-from ecmblocks.studies.estimation.model_error import describe_error
 from ecmblocks.studies.kinds.cells import NamedRecord
 from ecmblocks.studies.records.columns import measured_voltage, rms
+from ecmblocks.studies.simulation.model_error import describe_error
 
 TABLES = ("r0.r", "rc1.r", "rc2.r", "rc1.tau", "rc2.tau")
 _SCALES = (1e-3, 1e-3, 1e-3, 1.0, 20.0)  # in ohm and s: steps that move the voltage about alike

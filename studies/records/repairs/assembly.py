@@ -24,7 +24,14 @@ from ecmblocks.studies.records.headings import (
     meanings,
     own_name,
 )
-from ecmblocks.studies.records.measurements import Measured, Measurements, Quantities, held, interpolated
+from ecmblocks.studies.records.measurements import (
+    Measured,
+    Measurements,
+    Quantities,
+    dropouts,
+    held,
+    interpolated,
+)
 from ecmblocks.studies.records.options import Options, ReadReport, counted, option
 from ecmblocks.studies.records.repairs import charge, magnitudes, signs
 from ecmblocks.studies.records.repairs.flow import Flow
@@ -75,22 +82,6 @@ def _time(source: Measurements, new_step: np.ndarray | None) -> Timeline:
     return timeline._replace(seconds=np.round(time - time[0], 9)) if time[0] else timeline
 
 
-def _dropouts(voltage: np.ndarray) -> np.ndarray:
-    """The rows that read 0 V between readings far from it, as an open lead or an unrecorded channel does."""
-    if voltage.min() > 1e-3 * voltage.max():
-        return np.zeros(0, dtype=int)
-    level = np.nanmax(np.abs(voltage))
-    zero = np.abs(voltage) <= 1e-3 * level
-    if not zero.any() or zero.all():
-        return np.flatnonzero(zero)
-    others = np.where(zero, np.nan, voltage)
-    # A half cell comes down to 0 V gradually, and a symmetric cell passes through it.
-    before, after = held(others), held(others[::-1])[::-1]
-    return np.flatnonzero(
-        zero & (before * after > 0) & (np.minimum(np.abs(before), np.abs(after)) > 0.05 * level)
-    )
-
-
 def _voltage(source: Measurements) -> tuple[np.ndarray | None, bool]:
     """The voltage, and whether it turned out to be in mV."""
     if source.voltage is None:
@@ -111,8 +102,8 @@ def _voltage(source: Measurements) -> tuple[np.ndarray | None, bool]:
         return None, False
     if not source.own or not cells.is_numeric(source.table.columns[column.position]):
         source.report_missing(column, values, "left empty", warn=False)
-    if len(rows := _dropouts(values)):
-        done = "kept, since the file has the package's columns" if source.own else "left empty"
+    if len(rows := dropouts(values)):
+        done = "kept, but not compared with a model" if source.own else "left empty"
         where = source.table.place(rows[0])
         report.warn(f"'{column.heading}' reads 0 V in {counted(len(rows), 'row')}, first at {where}: {done}")
         if not source.own:

@@ -154,8 +154,8 @@ def test_ecmh_is_drawn_fitted_and_saved_as_the_command_line_gives_it(open_editor
     expect(page.locator("#charts")).to_contain_text(f"model: {error} RMS")
     expect(page.locator("#charts")).to_contain_text("kept: ")
     drive = folder / "data" / "wltp.csv"
-    drive.write_text("".join(drive.read_text().splitlines(keepends=True)[:5001]))
-    expect(page.locator(".card").nth(2)).to_contain_text("5,000")
+    drive.write_text("".join(drive.read_text().splitlines(keepends=True)[:1001]))
+    expect(page.locator(".card").nth(2)).to_contain_text("1,000")
     expect(page.locator("#charts")).not_to_contain_text(f"model: {error} RMS")
 
 

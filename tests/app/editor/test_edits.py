@@ -195,6 +195,15 @@ def test_a_form_that_is_sent_back_as_it_came_changes_no_number(start):
     assert repr(model_of(session).parameters()) == repr(before)
 
 
+def test_a_stated_prior_outlasts_an_edit_of_the_value(start):
+    session = start(text='extends = "ecm"\nblocks.rc2.tau = { prior = { mean = 120, std = 30 } }\n')
+    edit(
+        session, "set_parameter", node="rc2", key="tau", form=form_of(session, "rc2", "tau") | {"value": "70"}
+    )
+    tau = model_of(session).parameters()["rc2.tau"]
+    assert (tau.value, tau.prior) == (70, (120, 30))
+
+
 def test_the_fields_show_the_models_own_bounds_and_freedom(start):
     session = start(text='extends = "ecm"\nblocks.rc2.r = { value = 0.01, free = false }\n')
     r, tau = session.describe([], "rc2")["parameters"]

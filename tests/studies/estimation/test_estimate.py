@@ -15,8 +15,8 @@ from ecmblocks import (
 )
 from ecmblocks.blocks import Hysteresis, RCPair
 from ecmblocks.studies.estimation import FILTERS
-from ecmblocks.studies.estimation.model_error import describe_error
-from ecmblocks.studies.estimation.spread import parameter_spread
+from ecmblocks.studies.simulation.model_error import describe_error
+from ecmblocks.studies.simulation.spread import parameter_spread
 
 CELL = load("ecmh")
 

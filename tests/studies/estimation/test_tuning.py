@@ -9,7 +9,8 @@ import pytest
 from ecmblocks import Arrhenius, EcmWarning, Table, estimate, kalman_filter, load, simulate
 from ecmblocks.blocks import Function
 from ecmblocks.studies.estimation import FILTERS
-from ecmblocks.studies.estimation.spread import parameter_spread
+from ecmblocks.studies.simulation.model_error import describe_error
+from ecmblocks.studies.simulation.spread import parameter_spread
 
 CELL = load("ecm")
 TIME = np.arange(0.0, 1500, 5)
@@ -55,10 +56,18 @@ def test_the_robust_filters_sizes_are_those_of_the_manual(fitted, used):
 def test_the_robust_filter_trusts_the_voltage_less_where_the_fit_was_poor():
     error = {"rest_v": 0.004, "rms_v": {"soc": [0, 1], "values": [0.03, 0.002]}}
     block = kalman_filter(with_fit(CELL.with_values({"ocv.voltage": 3.7}), error=error))
-    assert block["rest_error"](soc=[0, 1]) == pytest.approx(np.hypot([0.03, 0.002], 0.0044), rel=0.01)
+    assert block["rest_error"](soc=[0, 1]) == pytest.approx(np.hypot([0.03, 0.004], 0.0044), rel=0.01)
     assert block["bias_error"] == pytest.approx(math.hypot(0.002, 0.0044), rel=0.01)
     assert block.net_hysteresis and not kalman_filter(CELL).net_hysteresis
     assert not kalman_filter(with_fit(CELL, error={"rest_v": 0.001})).net_hysteresis
+    assert not kalman_filter(with_fit(CELL, error={"rest_v": 0.004, "reversed": 0.6})).net_hysteresis
+
+
+def test_a_fit_records_how_much_of_its_charge_went_to_and_fro():
+    for back, share in ((0, 0), (1, 0.5)):
+        record = pd.DataFrame({"time_s": np.arange(3000.0), "current_a": np.tile([3.0, -back], 1500)})
+        described = describe_error(CELL, [simulate(CELL, record)], [1.0])
+        assert described["reversed"] == pytest.approx(share, abs=0.02)
 
 
 def test_an_ekf_allows_for_an_offset_unless_its_tuning_is_the_papers():

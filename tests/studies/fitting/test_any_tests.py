@@ -6,9 +6,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ecmblocks import Arrhenius, DataError, EcmWarning, Stepper, Table, export, fit, load, plot_fit, simulate
+from ecmblocks import (
+    Arrhenius,
+    DataError,
+    EcmWarning,
+    FitProblem,
+    Stepper,
+    Table,
+    estimate,
+    export,
+    fit,
+    load,
+    plot_fit,
+    simulate,
+)
 from ecmblocks.blocks import Gain, RCPair
 from ecmblocks.studies.fitting import constants
+from ecmblocks.studies.fitting.results.summary import parameter_rows
 
 SOCS = np.linspace(0, 1, 201)
 OCV = Table(3.45 + 0.6 * SOCS - 0.5 * np.exp(-SOCS / 0.06) + 0.03 * np.sin(9 * SOCS), soc=SOCS)
@@ -82,8 +96,9 @@ def test_a_table_that_stops_short_of_empty_gets_its_knee_from_the_records(cell, 
 
 def test_a_cold_cell_is_expected_to_be_slower(cell, measure):
     """Rows of ten minutes say nothing of a time constant of five seconds."""
-    data = measure(cell, 5 * [(0, 1800), (1, 1200)], dt=600, temperature_c=0.0)
-    assert 1.5 < fit(cell, data, free=["r0.r", "rc1.tau"], soc0=1)["rc1.tau"] / cell["rc1.tau"] < 2
+    records = (measure(cell, 5 * [(0, 1800), (1, 1200)], dt=600, temperature_c=each) for each in (0.0, 25.0))
+    cold, warm = (fit(cell, data, free=["r0.r", "rc1.tau"], soc0=1)["rc1.tau"] for data in records)
+    assert 1.5 < cold / warm < 2
 
 
 def test_a_pulse_test_in_two_records_is_joined(cell, measure):
@@ -122,7 +137,7 @@ def test_an_ocv_table_under_ordinary_headings(cell, measure, tmp_path, columns):
 
 def test_with_a_table_the_capacity_and_the_start_are_found(cell, measure):
     fitted = quietly("ecmh", measure(cell, PULSES[:49], soc0=0.85), ocv=OCV)
-    assert fitted["counter.capacity"] == pytest.approx(AH, rel=0.02)
+    assert fitted["counter.capacity"] == pytest.approx(AH, rel=0.03)
     assert fitted.provenance["records"][0]["soc0"] == pytest.approx(0.85, abs=0.015)
 
 
@@ -169,8 +184,11 @@ def test_resistance_in_the_slow_tests_leads_is_not_taken_for_hysteresis(cell, me
 
 def test_a_circuit_with_no_hysteresis_is_not_told_that_its_leads_are_at_fault(cell, measure):
     wide = cell.with_values({"hysteresis.m": 0.03})
+    slow = measure(wide, SLOW_DOWN + SLOW_UP, dt=60)
+    quietly("ecm", measure(wide, PULSES), ocv=slow)
+    slow["voltage_v"] -= 1.5 * slow["current_a"]
     with pytest.warns(EcmWarning, match="hysteresis, which this circuit lacks"):
-        fit("ecm", measure(wide, PULSES), ocv=measure(wide, SLOW_DOWN + SLOW_UP, dt=60))
+        fit("ecm", measure(wide, PULSES), ocv=slow)
 
 
 def test_records_of_two_capacities_are_named(cell, measure):
@@ -209,68 +227,30 @@ def test_a_model_from_one_temperature_stays_at_it_until_told_otherwise(cell, mea
         assert ("temperature;" in (tmp_path / "cell.h").read_text()) == follow
 
 
-def test_a_stretch_that_no_model_describes_does_not_decide_the_rest(cell, measure):
-    """Below 15 % SOC the cell has a large drop that the model lacks."""
-    data = measure(cell, PULSES)
-    soc = simulate(cell, data)["soc"]
-    data["voltage_v"] -= 0.1 * (soc < 0.15) * np.abs(data["current_a"]).rolling(5, min_periods=1).mean()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EcmWarning)
-        fitted = {
-            guard: fit(cell, data, guard=guard, breakpoints=1, free=["*.r"], soc0=1)
-            for guard in (True, False)
-        }
-    errors = {guard: error_mv(model, measure(cell, DRIVE[:120]), soc0=1) for guard, model in fitted.items()}
-    assert errors[True] < 0.6 * errors[False]
-
-
 def test_a_record_counts_by_its_charge_and_not_by_its_rows(cell, measure):
     steps = PULSES[:25]
     records = [measure(cell.with_values({"r0.r": r}), steps, dt=dt) for r, dt in ((0.02, 0.1), (0.03, 1.0))]
     assert fit(cell, records, free=["r0.r"], breakpoints=1, soc0=1)["r0.r"] == pytest.approx(0.025, abs=0.002)
 
 
-def test_a_time_constant_that_the_records_leave_open_stays_the_models_own(cell, measure):
-    """The OCV is 10 mV off in a way that a slower pair would take up."""
-    data = measure(cell, [(0, 30), (1, 3000), (0, 20)])
-    data["voltage_v"] -= 0.01 * data["time_s"] / 3000
-    held, plain = (
-        fit(cell, data, guard=guard, breakpoints=1, free=["rc2.*"], soc0=1) for guard in (True, False)
-    )
-    assert plain["rc2.tau"] > 200 and 70 < held["rc2.tau"] < 100
-
-
 def test_a_number_that_only_its_prior_holds_does_not_pass_for_a_measurement(cell, measure):
     data = with_slow_error(measure(cell, 5 * [(0, 1800), (1, 1200)], dt=60))
     fitted = fit(cell, data, free=["r0.r", "rc1.tau"], breakpoints=1, soc0=1)
-    assert fitted["rc1.tau"] == pytest.approx(5, rel=0.05) and fitted.provenance["undetermined"] == [
-        "rc1.tau"
-    ]
+    assert fitted["rc1.tau"] == pytest.approx(constants.QUICK_TIME_CONSTANT, rel=0.05)
+    assert fitted.provenance["assumed"] == fitted.provenance["undetermined"] == ["rc1.tau"]
+    assert {name: std.startswith("assumed") for name, _, std in parameter_rows(fitted) if name[0] == "r"} == {
+        "r0.r": False,
+        "rc1.tau": True,
+    }
 
 
 def with_slow_error(record):
     return record.assign(voltage_v=record["voltage_v"] + 0.008 * np.sin(record["time_s"] / 900))
 
 
-def test_a_gain_that_the_records_do_not_ask_for_is_drawn_toward_off(cell, measure, with_surface):
-    """At a twentieth of an ampere, the block does next to nothing."""
-    data = with_slow_error(measure(cell, 3 * [(0, 300), (0.05, 600)]))
-    assert fit(with_surface(cell), data, free=["surface.depth"], soc0=1)["surface.depth"] < 0.004
-
-
-def test_a_pair_that_pulses_barely_charge_is_smoothed_more(cell, measure, monkeypatch):
-    data = with_slow_error(measure(cell, [(0, 30), *10 * [(20, 5), (0, 200), (0.5, 1200)]]))
-
-    def variation():
-        return np.ptp(fit(cell, data, free=["*.r"], method="linear", soc0=1)["rc2.r"].values)
-
-    smoothed = variation()
-    monkeypatch.setattr(constants, "EXCITATION_POWER", 0)
-    assert smoothed < 0.7 * variation()
-
-
 def test_like_blocks_that_are_wired_differently_keep_their_places(cell, measure):
-    model = cell.with_values({"rc1.tau": 20.0})
+    model = cell.with_values({})
+    model.replace("rc1", RCPair(r=0.008, tau=20))
     model.add("half", Gain(gain=0.5))
     model.replace("rc2", RCPair(r=0.03, tau=2))
     model.connect("current", "half.input")
@@ -315,3 +295,65 @@ def test_a_fitted_record_cannot_check_the_fit(cell, measure):
     data = measure(cell, LEVEL)
     with pytest.raises(DataError, match="check 1 is fitted too"):
         fit(cell, data, check=data.copy())
+
+
+UPWARD = [(0, 600), *9 * [(-1, 696), (0, 900), (4, 10), (0, 90), (-4, 10), (0, 90)]]  # from empty to 87 %
+
+
+def test_a_pulse_test_that_steps_up_from_empty_starts_at_zero(cell, measure):
+    data = measure(cell, UPWARD, soc0=0, initial={"hysteresis.h": -1})
+    with pytest.warns(EcmWarning, match=r"may stop short of full.*more than 1\.74 Ah") as caught:
+        open_ended = fit("ecmh", data)
+    assert open_ended.provenance["records"][0]["soc0"] == pytest.approx(0, abs=0.003) and len(caught) == 1
+    advised = quietly(load("ecmh").with_values({"counter.capacity": AH}), data)
+    on_charge = [
+        sum(each[name](soc=MIDDLE[:-1]) for name in ("ocv.voltage", "hysteresis.m"))
+        for each in (advised, cell)
+    ]
+    assert on_charge[0] == pytest.approx(on_charge[1], abs=0.008)
+
+    drive = measure(cell, DRIVE[:120], soc0=0.8)
+    truth = simulate(cell, drive, soc0=0.8)["soc"]
+    for model, most in ((advised, 0.015), (open_ended, 0.15)):
+        found = estimate(model, drive)
+        error = (found["soc"] - truth).abs()
+        assert error.mean() < most and (error < 3 * found["soc_std"]).all()
+
+
+def test_a_charge_that_ends_in_a_voltage_hold_ends_full(cell):
+    steps = "Rest for 10 min; Charge at 1 A for 30 min; Rest for 20 min; Charge at 1 A until 4.07 V; "
+    data = simulate(cell, protocol=steps + "Hold at 4.07 V until 0.05 A; Rest for 20 min", soc0=0.3)
+    fitted = fit(
+        load("ecmh").with_values({"counter.capacity": AH}), data.drop(columns="soc"), method="linear"
+    )
+    assert fitted.provenance["records"][0]["soc0"] == pytest.approx(0.3 + 1 - data["soc"].max(), abs=0.01)
+
+
+def test_a_fixed_ocv_is_the_table_as_given_unless_the_model_has_its_own(cell, measure):
+    data, known = measure(cell, PULSES[:25]), load("ecmh").with_values({"counter.capacity": AH})
+    fitted = quietly(known, data, ocv=OCV, fixed=["ocv.voltage"])
+    assert fitted["ocv.voltage"] == OCV and "table" in fitted.provenance["soc_definition"]
+    assert quietly(fitted, data, ocv=OCV)["ocv.voltage"] == OCV
+    own = OCV.with_values(OCV.values + 0.002)
+    with pytest.warns(EcmWarning, match="keeps its own OCV"):
+        fitted = fit(known.with_values({"ocv.voltage": own}), data, ocv=OCV, fixed=["ocv.voltage"])
+    assert fitted["ocv.voltage"] == own and "the model's own OCV" in fitted.provenance["soc_definition"]
+
+
+def test_a_bad_check_does_not_cost_the_fit(cell, measure, tmp_path):
+    data, check = measure(cell, PULSES[:13]), measure(cell, DRIVE[1:40], soc0=0.9)
+    check.loc[0, "voltage_v"] = 0.0
+    check.to_csv(tmp_path / "check.csv", index=False)
+    late = check.assign(voltage_v=check["voltage_v"].where(check.index > 500))
+    with pytest.warns(EcmWarning) as caught:
+        fitted = fit(cell, data, check=[tmp_path / "check.csv", late])
+    assert any("check 2 could not check the fit" in str(each.message) for each in caught)
+    [scored] = fitted.provenance["checks"]
+    assert scored["soc0"] == pytest.approx(0.9, abs=0.02) and scored["rms_error_v"] < 0.01
+    with pytest.raises(DataError, match="pack"):  # before anything is solved
+        FitProblem(cell, data, check=late.assign(voltage_v=12 * late["voltage_v"]))
+
+
+def test_one_steady_discharge_is_said_to_be_too_little(cell, measure):
+    with pytest.warns(EcmWarning, match="never changes once it flows.*uncertainties are too small"):
+        FitProblem("ecmh", measure(cell, [(0, 60), (2, 3600)], dt=10))

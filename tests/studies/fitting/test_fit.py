@@ -194,8 +194,12 @@ def test_the_uncertainty_allows_for_correlated_residuals(measure):
 def test_an_arrhenius_law_is_found_from_several_temperatures(measure, pulses):
     cell = load("rint").with_values({"r0.r": Arrhenius(0.03, 35_000)})
     fitted = fit("rint", [measure(cell, pulses[:17], temperature_c=degrees) for degrees in (0.0, 20.0, 45.0)])
-    between = {"soc": 0.85, "temperature": np.array([-5, 10, 33])}
-    assert fitted["r0.r"](**between) == pytest.approx(cell["r0.r"](**between), rel=0.02)
+    for degrees, tolerance in (
+        ([0, 20, 45], 0.01),
+        ([-5, 10, 33], 0.05),
+    ):  # the prior bends the law between tests
+        at = {"soc": 0.85, "temperature": np.array(degrees)}
+        assert fitted["r0.r"](**at) == pytest.approx(cell["r0.r"](**at), rel=tolerance)
 
 
 def test_thermal_parameters_are_found_from_the_measured_temperature(measure):

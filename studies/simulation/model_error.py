@@ -12,8 +12,8 @@ from ecmblocks.blocks.errors import ModelError, SimulationError
 from ecmblocks.blocks.filters.plant import Plant
 from ecmblocks.blocks.symbolic.tables import Array
 from ecmblocks.solvers.simulator import simulator
-from ecmblocks.studies.estimation.spread import fit_entry
 from ecmblocks.studies.records.columns import measured_voltage, model_inputs, rms
+from ecmblocks.studies.simulation.spread import fit_entry
 
 _CURRENT_LEVELS = 40
 _SAMPLES = 30_000
@@ -22,6 +22,9 @@ _SOC_RANGE = (0.1, 0.95)
 _MIN_SAMPLES = 100
 # The points of the error's table over SOC. They are closer near empty, where the error grows fastest.
 _TABLE_SOCS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_STRETCH = (
+    0.03  # of SOC, moved either way: longer than a pulse of braking, and shorter than a step of a pulse test
+)
 _PARTS = ("(relaxing)", "(instant)")
 
 
@@ -36,6 +39,7 @@ def describe_error(
     """The [fit.error] table of a model file, from the records that the model was fitted on.
 
     currents_a         evenly spaced quantiles of the current, over time
+    reversed           the share of the charge that goes to and fro in small loops, as in a drive cycle
     rest_v             the RMS voltage error with no polarisation
     instant, relaxing  its growth with these two parts of the model's polarisation
     lag                all of the error beyond `rest_v`, as a fraction of the whole polarisation
@@ -61,6 +65,7 @@ def describe_error(
         runs = _replayed(model, records, soc0s, inputs, timing)
     except (ModelError, SimulationError):  # the fit stands even where no filter can be built around the model
         return described
+    described["reversed"] = _rounded(_reversed_share([run["soc"] for run in runs]))
     runs = [
         {name: values[at] for name, values in run.items()}
         for run, at in zip(runs, rows, strict=True)
@@ -80,6 +85,15 @@ def describe_error(
     sizes = {"rest_v": rest, "instant": by_instant, "relaxing": by_relaxing, "lag": by_lag, "time_s": lasts}
     table = {"soc": list(_TABLE_SOCS), "values": list(map(_rounded, _over_soc(error, soc)))}
     return {name: _rounded(size) for name, size in sizes.items()} | described | {"rms_v": table}
+
+
+def _reversed_share(socs: Sequence[Array]) -> float:
+    """Over a typical stretch of the records, the share of the charge moved that makes no net progress."""
+    progress = []
+    for soc in socs:
+        moved = np.cumsum(np.abs(np.diff(soc, prepend=soc[0])))
+        progress += list(np.abs(np.diff(np.interp(np.arange(0, moved[-1], _STRETCH), moved, soc))))
+    return max(1 - float(np.median(progress)) / _STRETCH, 0) if progress else 0.0
 
 
 def _over_soc(error: Array, soc: Array) -> Array:
