@@ -1,7 +1,7 @@
 """A pack's cells as one set of equations, with an array for each number in which they differ."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.equations import Equations, StateEquation, UnknownEquation
 from ecmblocks.blocks.errors import ModelError
-from ecmblocks.blocks.symbolic.functions import where
+from ecmblocks.blocks.symbolic.functions import maximum, minimum, where
 from ecmblocks.blocks.symbolic.lowering import Lookup
 from ecmblocks.blocks.symbolic.signals import ZERO, Signal, node, rewriter, symbol
 from ecmblocks.blocks.symbolic.tables import (
@@ -24,11 +24,11 @@ from ecmblocks.blocks.symbolic.tables import (
     with_slots,
 )
 from ecmblocks.diagrams.packs.layout import Layout
+from ecmblocks.diagrams.packs.pack import Pack
 
 # Every cell pays for the equations of every kind, so with more than this an unrolled pack is the quicker.
 MAX_KINDS = 12
-# For these, a member that is itself a pack has a range of its own.
-RANGED = ("voltage", "current", "soc", "temperature")
+_SUMMARISED = ("voltage", "current", "soc", "temperature")
 
 
 class CellArrays(NamedTuple):
@@ -42,10 +42,10 @@ class TooManyKinds(ModelError):
 
 def cell_arrays(layout: Layout) -> CellArrays:
     """Models whose equations differ only in their numbers are of one kind. Several kinds are joined by `where`."""
-    models = [model.equations() for model in layout.models]
+    models = list(map(_with_summaries, layout.models))
     kinds = _kinds(models)
     if len(kinds) > 1:
-        models = [model.equations() for model in _in_one_form(layout.models, layout.columns)]
+        models = list(map(_with_summaries, _in_one_form(layout.models, layout.columns)))
         kinds = _kinds(models)
     if len(kinds) > MAX_KINDS:
         raise TooManyKinds(
@@ -61,6 +61,39 @@ def cell_arrays(layout: Layout) -> CellArrays:
         parts.append(_with_arrays([models[place] for place in places], choice, layout, f"{k}:", arrays))
     arrays |= {f"(kind {k})": members[k].astype(float) for k in range(1, len(kinds))}
     return CellArrays(_joined(parts), arrays)
+
+
+def _with_summaries(member: Block) -> Equations:
+    """With wires such as "(min_soc)", which are over the cells within a member that is itself a pack."""
+    equations, cells = member.equations(), list(_cells_within(member))
+    signals, wires = equations.signals(), dict(equations.wires)
+    for name in (name for name in _SUMMARISED if name in signals):
+        for statistic, combine in (("min", minimum), ("mean", Signal.__add__), ("max", maximum)):
+            summary, addresses = f"{statistic}_{name}", []
+            for cell, prefix, current in cells:
+                own = current if name == "current" else prefix + name
+                addresses.append(prefix + summary if summary in cell.equations().outputs else own)
+            total = reduce(combine, (signals.get(address, signals[name]) for address in addresses))
+            wires[f"({summary})"] = total / len(cells) if statistic == "mean" and cells[1:] else total
+    return replace(equations, wires=wires)
+
+
+def _cells_within(
+    model: Block, prefix: str = "", current: str = "current"
+) -> Iterator[tuple[Block, str, str]]:
+    """Each cell's model, the prefix of its signals, and the wire that carries its current."""
+    if not isinstance(model, Pack) or (layout := model.layout) is None:
+        yield model, prefix, current
+        return
+    for index in range(layout.count):
+        group, position = divmod(index, layout.parallel)
+        if layout.prefixes[1] is not None:
+            own = prefix + f"{layout.group_name(group)}.share{position + 1}.out".lstrip(".")
+        else:
+            own = f"{prefix}load{group + 1}.out" if layout.balancing else current
+        yield from _cells_within(
+            layout.models[layout.choice[index]], f"{prefix}{layout.cell_name(index)}.", own
+        )
 
 
 def _kinds(models: Sequence[Equations]) -> list[list[int]]:
@@ -139,15 +172,7 @@ def _with_arrays(
         table = node("table", axes, lookup)
         return table * array(f"{slot} factor", layout.factors(slot)) if slot in varied else table
 
-    equations = models[0].transformed(rewriter(rule))
-    signals = equations.signals()
-    ranges = {
-        f"({end}_{name})": signals[f"{end}_{name}" if f"{end}_{name}" in equations.outputs else name]
-        for name in RANGED
-        for end in ("min", "max")
-        if name in signals
-    }
-    return replace(equations, wires={**equations.wires, **ranges}, values=values)
+    return replace(models[0].transformed(rewriter(rule)), values=values)
 
 
 def _joined(kinds: Sequence[Equations]) -> Equations:

@@ -65,7 +65,9 @@ class PackRow:
         self._unknowns = {name: code.variable(Span.CELL) for name in cell.unknowns}
         self.shown = {name: code.variable(Span.CELL) for name in shown}
         self.totals = {
-            span: {name: code.variable(span) for name in ("voltage", "(check)", *pack.names.statistics)}
+            span: {
+                name: code.variable(span) for name in ("voltage", "(check)", PASSING, *pack.names.statistics)
+            }
             for span in (Span.GROUP, Span.PACK)
         }
         self._set_up_balancers()
@@ -234,24 +236,20 @@ class PackRow:
             targets[name]: _flushed(put(symbol(name) if state.sample is None else state.sample))
             for name, state in cell.states.items()
         }
-        shown = {
-            name: group["mean_current"] if name == PASSING else put(signals[name]) for name in self.shown
-        }
+        shown = {name: group[PASSING] if name == PASSING else put(signals[name]) for name in self.shown}
         voltage = put(signals["voltage"])
         checked = sum(dict.fromkeys([*values.values(), *shown.values()]), voltage)
         values |= {self.shown[name]: value for name, value in shown.items()}
         values |= {
             group["voltage"]: voltage - self.network.contact * current,
             group["(check)"]: group["(check)"] + checked,
+            group[PASSING]: group[PASSING] + current,
         }
-        starts: dict[str, float] = {"(check)": 0.0}
+        starts: dict[str, float] = {"(check)": 0.0, PASSING: 0.0}
         sums = {pack[name]: pack[name] + group[name] for name in ("voltage", "(check)")}
         for name in names.statistics:
-            statistic, _, quantity = name.partition("_")
-            add, starts[name] = _TOTALS[statistic]
-            values[group[name]] = add(
-                group[name], put(signals[quantity if statistic == "mean" else f"({name})"])
-            )
+            add, starts[name] = _TOTALS[name.partition("_")[0]]
+            values[group[name]] = add(group[name], put(signals[f"({name})"]))
             sums[pack[name]] = add(pack[name], group[name])
         alarms = {name: put(alarm.condition) for name, alarm in cell.alarms.items()}
         in_group, in_pack = (

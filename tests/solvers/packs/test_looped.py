@@ -469,3 +469,22 @@ def test_a_pack_that_was_fitted_as_a_whole_warns_beyond_its_range():
     pack.provenance = {"range": {"current": [0, 1]}}
     with pytest.warns(EcmWarning, match="far outside"):
         simulate(pack, protocol="Discharge at 5 A for 1 s")
+
+
+@pytest.mark.parametrize("inner", [(3, 1), (1, 3), (3, 2)], ids=["strings", "groups", "modules"])
+@pytest.mark.parametrize("outer", ["series", "parallel"])
+def test_a_pack_of_packs_is_summarised_over_its_cells(inner, outer):
+    capacities = np.linspace(2, 3, inner[0] * inner[1])
+    member = Pack(load("ecm"), series=inner[0], parallel=inner[1], table={"counter.capacity": capacities})
+    names = map(member.layout.cell_name, range(len(capacities)))
+    record = [f"cell1.{cell}.{name}" for cell in names for name in ("soc", "voltage")]
+    run = simulate(
+        Pack(member, **{outer: 2}), protocol="Discharge at 2 A for 20 min", period=1, record=record
+    )
+    socs, voltages = (run[record[first::2]].to_numpy() for first in (0, 1))
+    # Each cell's current follows from the charge that it lost.
+    currents = -np.diff(socs, axis=0) * capacities * 3600
+    for name, cells in (("soc", socs[1:]), ("voltage", voltages[1:]), ("current", currents)):
+        expected = np.transpose([cells.min(axis=1), cells.mean(axis=1), cells.max(axis=1)])
+        found = run[[f"min_{name}", f"mean_{name}", f"max_{name}"]][1:]
+        assert found.to_numpy() == pytest.approx(expected, abs=1e-6)
