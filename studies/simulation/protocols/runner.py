@@ -62,6 +62,7 @@ def run_protocol(
     channel = Channel(model, [*cell.outputs, *shown, *watched], start, soc0, initial)
     channel.inputs = start | constants
     running = _Running(plan, channel)
+    running.warn_of_cell_voltages()
     running.sequence(body, ())
 
     time = np.concatenate(channel.times)
@@ -185,7 +186,27 @@ class _Running:
     def __init__(self, plan: _Plan, channel: Channel) -> None:
         self._plan, self._channel = plan, channel
         self._cycle = self._cycles = self._depth = self._steps = 0
+        self._mistaken: set[Step | Repeat] = set()
         self.marks = [(channel.rows, 0, 0)]  # after each step: the rows so far, its number and its cycle
+
+    def warn_of_cell_voltages(self) -> None:
+        """Say where a pack in series is given a voltage that only one of its cells could have."""
+        start = self._channel.logged[0]
+        if "max_voltage" not in start:
+            return
+        pack, cell = start["voltage"][0], start["max_voltage"][0]
+        for item, limits in self._plan.limits.items():
+            volts = [limit.value for limit in limits if limit.signal == "voltage"]
+            if isinstance(item, Step) and (schedule := self._plan.schedules[item]).unit == "V":
+                volts.append(schedule.profile.values.max())
+            # No cell works down to half of its voltage, or up to half as much again.
+            if pack > 1.5 * cell and volts and min(volts) < min(0.55 * pack, 1.5 * cell):
+                self._mistaken.add(item)
+                _warn(
+                    f"In '{item.text}', {min(volts):g} V looks like one cell's voltage, but it applies to the whole "
+                    f"pack, which starts at {pack:.4g} V. For a cell's, name 'the lowest cell' or 'the highest cell', "
+                    f"as in 'until the highest cell reaches 4.2 V'."
+                )
 
     def sequence(self, body: Body, outer: Sequence[Limit]) -> int | None:
         for item in body:
@@ -194,7 +215,8 @@ class _Running:
             if met is not None:
                 return met
             if self._channel.rows == rows and not self._depth:
-                hint = " The cell starts full, unless --soc0 says otherwise." if rows == 1 else ""
+                may_be_full = rows == 1 and item not in self._mistaken
+                hint = " The cell starts full, unless --soc0 says otherwise." if may_be_full else ""
                 _warn(
                     f"At {self._channel.time:g} s '{item.text}' was skipped: its end was already met.{hint}"
                 )

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecmblocks import EcmError, EcmWarning, Series, SimulationError, Table, load, simulate
+from ecmblocks import EcmError, EcmWarning, Pack, Series, SimulationError, Table, load, simulate
 from ecmblocks.blocks import OCV, Resistor, Thermal
 from ecmblocks.studies.simulation.protocols import channel
 
@@ -200,3 +200,21 @@ def test_a_held_input_overrides_a_frame_and_a_mixture_warns():
     with pytest.warns(EcmWarning, match="'Rest for 2 s', run at 25 degC"):
         mixed = simulate("ecmh-thermal", protocol=[COLD, "Rest for 2 s"])
     assert mixed["ambient_c"].tolist() == [-10, -10, -5, 0, 25, 25]
+
+
+@pytest.mark.parametrize("series", [2, 4])
+@pytest.mark.parametrize(
+    "step", ["Charge at 1C until 4.2 V", "Discharge at 1C until 3 V", "Hold at 4.2 V for 1 s"]
+)
+def test_a_cells_voltage_given_to_a_pack_is_named(series, step):
+    with pytest.warns(EcmWarning) as caught:
+        simulate(Pack(LINEAR, series=series, parallel=3), protocol=step)
+    assert "looks like one cell's voltage" in str(caught[0].message)
+    assert not any("starts full" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("series", [1, 2, 4])
+def test_a_packs_own_voltage_gets_no_warning(series):
+    run = simulate(Pack(LINEAR, series=series, parallel=3), protocol=f"Discharge at 1C until {3 * series} V")
+    assert run["voltage_v"].iloc[-1] == pytest.approx(3 * series)
