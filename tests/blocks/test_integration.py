@@ -121,6 +121,14 @@ def test_any_row_spacing_agrees_with_scipys_radau(system, dt):
     assert found.tolist() == pytest.approx(expected, rel=1e-7, abs=1e-8)
 
 
+def test_a_rate_that_divides_by_its_state_is_not_taken_for_linear():
+    """x' = 1 / x has the solution sqrt(1 + 2 t). One Newton step leaves an error of 2e-3."""
+    time, x, length = map(symbol, "txh")
+    stages = Stepping(Flow("t", ["x"], [1 / x], length, [x])).stages(time, [x], length)
+    [change] = Scan(("t", "x", "h"), {}, [stages[0][-1]], {}).once([0, 1, 0.2], np.zeros(0))
+    assert 1 + change == pytest.approx(1.4**0.5, rel=1e-6)
+
+
 def test_a_step_is_of_order_five():
     time, x, length = map(symbol, "txh")
     stages = Stepping(Flow("t", ["x"], [time * x - x * x], length, [x])).stages(time, [x], length)

@@ -11,6 +11,7 @@ from ecmblocks.blocks import Block, Function, Gain, Input, Parameter, Sum, outpu
 from ecmblocks.blocks.registry import library_types
 from ecmblocks.diagrams.files.loading import built_in_models, from_toml
 from ecmblocks.editor import jobs, runs
+from ecmblocks.editor.charts import Trace, charts
 
 EMPTY = "[blocks]\n"
 
@@ -351,6 +352,15 @@ def test_a_held_temperature_never_overrules_a_measured_one(start, folder):
     with chdir(folder), pytest.warns(ecmblocks.EcmWarning, match="not held at -10"):
         fitted = from_toml(jobs.fit(session.folder, session._source(), bench))
     assert fitted["r0.r"](soc=1, temperature=25) == pytest.approx(0.02, rel=0.01)
+
+
+def test_the_error_plot_is_the_model_less_the_measurement():
+    cell = ecmblocks.load("rint")
+    run = ecmblocks.simulate(cell, protocol="Discharge at 3 A for 1 min")
+    data = run.assign(voltage_v=run["voltage_v"] - 0.01)
+    _, error = charts(cell.equations(), [Trace("model", run, {})], [], data, False, None)[:2]
+    assert error["title"] == "error (mV)"
+    assert error["lines"][0]["y"] == pytest.approx([10] * len(run))
 
 
 def test_a_wire_to_an_output_takes_the_place_of_the_one_it_had(start):
