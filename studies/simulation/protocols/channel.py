@@ -8,6 +8,7 @@ import numpy as np
 from ecmblocks.blocks.block import Block
 from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import SimulationError
+from ecmblocks.blocks.library.coulomb_counter import SECONDS_PER_HOUR
 from ecmblocks.blocks.library.drives import PowerDrive, ResistanceDrive, VoltageDrive, with_demand
 from ecmblocks.blocks.symbolic.signals import symbol
 from ecmblocks.blocks.symbolic.tables import Array
@@ -15,7 +16,7 @@ from ecmblocks.solvers.progress import Progress
 from ecmblocks.solvers.simulator import Raised, Run, Simulator, simulator
 from ecmblocks.studies.simulation.protocols.quantities import SHORTEST
 from ecmblocks.studies.simulation.protocols.schedule import MAX_ROWS, TOO_MANY_ROWS
-from ecmblocks.studies.simulation.protocols.steps import Limit
+from ecmblocks.studies.simulation.protocols.steps import TOTALS, Limit
 from ecmblocks.studies.simulation.runs import driven
 
 
@@ -66,7 +67,9 @@ class Channel:
         soc0: float,
         initial: Mapping[str, float] | None,
     ) -> None:
-        self.cell, self.signals, self.inputs = cell, signals, inputs
+        self.cell, self.inputs = cell, inputs
+        self.totals = {name: 0.0 for name in signals if name in TOTALS.values()}
+        self.signals = [name for name in signals if name not in self.totals]
         self.time, self.rows = 0.0, 0
         self.times: list[Array] = []
         self.logged: list[dict[str, Array]] = []
@@ -148,7 +151,15 @@ class Channel:
         return stop
 
     def _run(self, unit: str, intervals: Array | list[float], inputs: Mapping[str, Any]) -> Run:
-        return self.runner(unit).run(np.asarray(intervals), inputs, self.state)
+        run = self.runner(unit).run(np.asarray(intervals), inputs, self.state)
+        if not self.totals:
+            return run
+        current, voltage = (run.signals[name][: run.rows] for name in ("current", "voltage"))
+        seconds = np.asarray(intervals)[: run.rows]
+        charge = current * seconds / SECONDS_PER_HOUR
+        moved = {TOTALS["s"]: seconds, TOTALS["Ah"]: charge, TOTALS["Wh"]: charge * voltage}
+        totals = {name: before + np.cumsum(moved[name]) for name, before in self.totals.items()}
+        return run._replace(signals=run.signals | totals)
 
     def _whole(self, unit: str, interval: float, inputs: Mapping[str, float]) -> Run:
         """One row, which must not fail."""
@@ -179,4 +190,5 @@ class Channel:
         self.times.append(times)
         self.logged.append(run.signals)
         self.time, self.rows, self.state = float(times[-1]), self.rows + run.rows, run.state
+        self.totals = {name: float(run.signals[name][-1]) for name in self.totals}
         self._by_current.note_end(self.state)

@@ -14,12 +14,12 @@ from ecmblocks.blocks.equations import Equations
 from ecmblocks.blocks.errors import EcmError, EcmWarning, ModelError, SimulationError, located, suggest
 from ecmblocks.blocks.symbolic.tables import Array, number
 from ecmblocks.solvers.simulator import Run
-from ecmblocks.studies.records.columns import as_frame, column, model_inputs, usual_inputs
+from ecmblocks.studies.records.columns import ROOM, as_frame, column, model_inputs, usual_inputs
 from ecmblocks.studies.simulation.protocols.channel import Channel
 from ecmblocks.studies.simulation.protocols.parsing import parse
 from ecmblocks.studies.simulation.protocols.quantities import SHORTEST
 from ecmblocks.studies.simulation.protocols.schedule import MAX_ROWS, TOO_MANY_ROWS, Schedule, Scheduler
-from ecmblocks.studies.simulation.protocols.steps import VOLTAGES, Limit, Repeat, Step, steps_in
+from ecmblocks.studies.simulation.protocols.steps import TOTALS, VOLTAGES, Limit, Repeat, Step, steps_in
 from ecmblocks.studies.simulation.runs import alarm_text, recorded, warn_of_alarms, warn_outside_fit
 
 log = logging.getLogger(__name__)
@@ -86,13 +86,23 @@ def _positive(value: float | None, what: str) -> float | None:
 
 
 def _input_columns(cell: Equations, step: Step, held: Mapping[str, float]) -> dict[str, Array]:
-    """The model's other inputs that the step's frame or file has a column for. As with data, a held value wins."""
-    if step.frame is None:
-        return {}
-    filled = step.frame.columns[step.frame.notna().any()]
-    names = [name for name in cell.inputs if name not in ("current", *held) and column(name) in filled]
+    """The model's other inputs that the step sets. Its own temperature wins, then a held value, then a column."""
     with located(f"'{step.text}'"):
-        return model_inputs(replace(cell, inputs=tuple(names)), step.frame)
+        own = {}
+        if step.temperature is not None:
+            rows = 1 if step.frame is None else len(step.frame)
+            own = {name: np.full(rows, step.temperature) for name in ROOM if name in cell.inputs}
+            if not own:
+                raise ModelError(
+                    "The model has no free input 'temperature' or 'ambient' for the step to set."
+                )
+        if step.frame is None:
+            return own
+        filled = step.frame.columns[step.frame.notna().any()]
+        names = [
+            name for name in cell.inputs if name not in ("current", *held, *own) and column(name) in filled
+        ]
+        return own | model_inputs(replace(cell, inputs=tuple(names)), step.frame)
 
 
 def _constants(
@@ -113,7 +123,7 @@ def _constants(
                 f"The model has the input '{name}'. Give --input {name}=VALUE, or in Python inputs=."
             )
         constants[name] = usual[name]
-        if len(without) == len(columns):
+        if not any(name in own and step.temperature is None for step, own in columns.items()):
             log.info("%s: %g degC; --input %s=VALUE changes it", name, usual[name], name)
         else:
             _warn(
@@ -157,6 +167,8 @@ class _Plan:
         return rows, steps
 
     def _checked(self, limit: Limit) -> Limit:
+        if limit.signal in TOTALS.values():
+            return limit
         signals = self._cell.signals()
         if limit.signal == "temperature" and "temperature" not in signals and "max_temperature" in signals:
             limit = limit._replace(signal="max_temperature")
@@ -230,6 +242,7 @@ class _Running:
             if self._steps > MAX_STEPS:
                 raise SimulationError(f"The protocol had not ended after {MAX_STEPS:,} steps, the limit.")
             limits = [*outer, *self._sided(step, [schedule])]
+            has_end = schedule.duration is not None or any(limit.signal == TOTALS["s"] for limit in outer)
             while stop is None and taken < schedule.rows:
                 before = channel.state
                 elapsed, intervals, levels, columns = schedule.part(
@@ -237,11 +250,7 @@ class _Running:
                 )
                 stop = channel.take(schedule.unit, began + elapsed, intervals, levels, columns, limits)
                 taken, batch = taken + len(levels), min(2 * batch, _MAX_BATCH)
-                if (
-                    stop is None
-                    and schedule.duration is None
-                    and _settled(before, channel.state, _STEP_SETTLED)
-                ):
+                if stop is None and not has_end and _settled(before, channel.state, _STEP_SETTLED):
                     raise self._endless(limits[len(outer) :])
         self.marks.append((channel.rows, self._plan.numbers[step], self._cycle))
         if stop is not None and stop.alarm is not None:
@@ -254,13 +263,14 @@ class _Running:
     def _repeat(self, repeat: Repeat, outer: Sequence[Limit]) -> int | None:
         channel, passes, met = self._channel, 0, None
         own = self._sided(repeat, [self._plan.schedules[step] for step in steps_in(repeat.body)])
+        has_end = repeat.times is not None or any(limit.signal == TOTALS["s"] for limit in [*outer, *own])
         self._depth += 1
         while met is None and passes != repeat.times:
             before, rows, passes = channel.state, channel.rows, passes + 1
             if self._depth == 1:
                 self._cycle = self._cycles = self._cycles + 1
             met = self.sequence(repeat.body, [*outer, *own])
-            if met is None and repeat.times is None and _settled(before, channel.state, _REPEAT_SETTLED):
+            if met is None and not has_end and _settled(before, channel.state, _REPEAT_SETTLED):
                 with located(f"'{repeat.text}'"):
                     raise self._endless(own)
             if channel.rows == rows:
@@ -271,7 +281,12 @@ class _Running:
 
     def _sided(self, item: Step | Repeat, schedules: list[Schedule]) -> list[Limit]:
         """The limits, each with the side on which it is met. Where the sentence gives none, the load decides."""
-        limits, channel = self._plan.limits[item], self._channel
+        limits, channel = [], self._channel
+        for limit in self._plan.limits[item]:
+            if (total := channel.totals.get(limit.signal)) is None:
+                limits.append(limit)
+            else:  # it counts from here, either way
+                limits += [limit._replace(value=total + side * limit.value, side=side) for side in (1, -1)]
         if all(limit.side for limit in limits):
             return limits
         signs: set[float] = set()
@@ -303,7 +318,8 @@ class _Running:
 
     def _endless(self, limits: Sequence[Limit]) -> SimulationError:
         last = self._channel.logged[-1]
-        found = " and ".join(f"'{limit.signal}' at {last[limit.signal][-1]:.5g}" for limit in limits)
+        names = dict.fromkeys(limit.signal for limit in limits)
+        found = " and ".join(f"'{name.strip('()')}' at {last[name][-1]:.5g}" for name in names)
         return SimulationError(
             f"It would never end: by {self._channel.time:g} s the cell had stopped changing, with {found}. "
             "Change the condition, or limit its time or its repeats."

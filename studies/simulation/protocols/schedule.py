@@ -73,13 +73,15 @@ class Scheduler:
             self._vehicle, self._sized = Vehicle().with_values(vehicle), "cells" in vehicle
 
     def schedule(self, step: Step, columns: Mapping[str, Array]) -> Schedule:
-        """`columns` holds other inputs of the model, with a value for each row of the step's frame."""
+        """`columns` holds other inputs of the model, with a value for each row of the step's frame, or just one."""
         schedule = self._demand(step)
         if columns and step.frame is not None:
             time, intervals = step.frame["time_s"].to_numpy(dtype=float), schedule.profile.intervals
             # A short period splits the frame's rows, so each of the schedule's finds its own by its midpoint.
             rows = np.searchsorted(time - time[0], np.cumsum(intervals) - intervals / 2)
-            schedule.inputs = {name: values[rows] for name, values in columns.items()}
+        else:
+            rows = np.zeros(len(schedule.profile.values), dtype=int)
+        schedule.inputs = {name: values[rows] for name, values in columns.items()}
         return schedule
 
     def _demand(self, step: Step) -> Schedule:

@@ -8,7 +8,7 @@ from typing import Any
 from ecmblocks.blocks.errors import EcmError, suggest
 from ecmblocks.studies.simulation.protocols.quantities import limit, quantity, seconds, soc_fraction
 from ecmblocks.studies.simulation.protocols.standard import PROTOCOLS
-from ecmblocks.studies.simulation.protocols.steps import CELL_VOLTAGES, Profile, Repeat, Step
+from ecmblocks.studies.simulation.protocols.steps import CELL_VOLTAGES, TOTALS, Limit, Profile, Repeat, Step
 
 # Takes a file's name and "current", "power" or "speed", and returns the profile and its unit.
 ProfileSource = Callable[[str, str], tuple[Profile, str]]
@@ -23,7 +23,7 @@ _CLAUSES = {
     "rest": ("for", "until"),
     "run": ("as", "for", "until", "using"),
     "drive": ("for", "until", "using"),
-    "repeat": ("until",),
+    "repeat": ("for", "until"),
 }
 # The signal that a step of each unit holds constant, and that therefore cannot end it.
 _HELD = {"A": "current", "C": "current", "V": "voltage"} | {name: name for name in CELL_VOLTAGES}
@@ -66,7 +66,7 @@ def step(text: str, profiles: ProfileSource) -> Step:
             hint = " For a temperature, write degC." if each.unit == "C" else ""
             raise EcmError(f"It holds the {each.signal} still, so the {each.signal} cannot end it.{hint}")
     duration = seconds(clauses["for"]) if "for" in clauses else None
-    return replace(made, duration=duration, limits=limits, period=period)
+    return replace(made, duration=duration, limits=limits, period=period, temperature=clauses.get("degC"))
 
 
 def repeat(text: str, body: tuple[Step | Repeat, ...]) -> Repeat:
@@ -76,6 +76,8 @@ def repeat(text: str, body: tuple[Step | Repeat, ...]) -> Repeat:
     if not times and (count or not clauses):
         raise EcmError("Write 'Repeat 3 times:', 'Repeat until 2.5 V:' or 'Repeat 3 times or until 2.5 V:'.")
     limits = tuple(map(limit, clauses.get("until", ())))
+    if "for" in clauses:
+        limits += (Limit(TOTALS["s"], seconds(clauses["for"]), "s"),)
     if any(each.signal == "current" and each.side <= 0 for each in limits):
         raise EcmError(
             "A small current cannot end a repeat. Put that condition on the step that holds a voltage."
@@ -84,7 +86,10 @@ def repeat(text: str, body: tuple[Step | Repeat, ...]) -> Repeat:
 
 
 def _parts(sentence: str) -> tuple[str, str, dict[str, Any]]:
-    """The verb, the words up to the first keyword, and what follows each keyword. "until" has a list."""
+    """The verb, the words up to the first keyword, and what follows each keyword. "until" has a list.
+
+    A temperature after "at" is under the key "degC", as a number.
+    """
     first, *words = re.findall(rf"{QUOTED}|\S+", sentence) or [""]
     if (verb := first.lower()) not in _CLAUSES:
         raise EcmError(f"A step cannot start with '{first}'. {suggest(first, [*_VERBS, *PROTOCOLS])}")
@@ -99,8 +104,16 @@ def _parts(sentence: str) -> tuple[str, str, dict[str, Any]]:
         if keyword == "or" and not rest and position + 1 < len(runs):
             continue  # as in "or until"
         keyword = "until" if keyword == "or" and "until" in clauses else keyword
+        if keyword == "at" and (degrees := _temperature(" ".join(rest))) is not None:
+            if verb == "repeat" or "degC" in clauses:
+                raise EcmError("Give each step one temperature, as in 'Rest for 1 hour at -10 degC'.")
+            clauses["degC"] = degrees
+            continue
         if keyword not in _CLAUSES[verb]:
-            raise EcmError(f"'{keyword}' has no place here. '{first}' takes: {', '.join(_CLAUSES[verb])}.")
+            hint = " For a temperature, write degC." if keyword == "at" else ""
+            raise EcmError(
+                f"'{keyword}' has no place here. '{first}' takes: {', '.join(_CLAUSES[verb])}.{hint}"
+            )
         if keyword == "until":
             clauses.setdefault(keyword, []).append(_with_signal_names(" ".join(rest)))
         elif keyword in clauses:
@@ -108,6 +121,17 @@ def _parts(sentence: str) -> tuple[str, str, dict[str, Any]]:
         else:
             clauses[keyword] = " ".join(rest)
     return verb, " ".join(runs[0][1:]), clauses
+
+
+def _temperature(text: str) -> float | None:
+    """In degC, or None if the text is no temperature. A bare C is a C-rate."""
+    try:
+        value, unit = quantity(text)
+    except EcmError:
+        return None
+    if unit == "degC" and value <= -273.15:
+        raise EcmError(f"'{text}' is not above absolute zero.")
+    return value if unit == "degC" else None
 
 
 def _with_signal_names(text: str) -> str:

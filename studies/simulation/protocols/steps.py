@@ -12,6 +12,8 @@ from ecmblocks.blocks.symbolic.tables import Array
 # What a step can hold in place of a pack's own voltage. Such a step has the signal's name as its unit.
 CELL_VOLTAGES = ("min_voltage", "max_voltage")
 VOLTAGES = ("V", *CELL_VOLTAGES)
+# What the channel counts, by unit: time, and net charge and energy. A limit on one counts from its own step's start.
+TOTALS = {"s": "(time)", "Ah": "(charge)", "Wh": "(energy)"}
 
 
 class Limit(NamedTuple):
@@ -41,6 +43,7 @@ class Step:
     period: float | None = None
     soc_used: float | None = None  # if given, the profile runs as a current, scaled to use this much SOC
     frame: pd.DataFrame | None = None  # the profile's table, whose other columns may feed the model's inputs
+    temperature: float | None = None  # degC, of the cell's surroundings
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,9 +62,15 @@ def test_speed_trace_with_a_missing_speed_is_refused(saved):
 
 def test_units_in_sentences():
     assert [seconds(text) for text in ("500 ms", "3 m", "2 days", "20 us")] == [0.5, 180, 172_800, 2e-5]
-    spelled = {"2 kA": (2000, "A"), "5 mOhm": (0.005, "ohm"), "4 Ω": (4, "ohm"), "30 °C": (30, "degC")}
+    spelled = {
+        "2 kA": (2000, "A"),
+        "2 Ah": (2, "Ah"),
+        "5 mOhm": (0.005, "ohm"),
+        "4 Ω": (4, "ohm"),
+        "30 °C": (30, "degC"),
+    }
     assert {text: quantity(text) for text in spelled} == spelled
-    for wrong in ("2 Ah", "2 A)", "2 mph"):
+    for wrong in ("2 Hz", "2 A)", "2 mph"):
         with pytest.raises(EcmError, match="not a unit"):
             quantity(wrong)
 

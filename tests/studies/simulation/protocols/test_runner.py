@@ -218,3 +218,70 @@ def test_a_cells_voltage_given_to_a_pack_is_named(series, step):
 def test_a_packs_own_voltage_gets_no_warning(series):
     run = simulate(Pack(LINEAR, series=series, parallel=3), protocol=f"Discharge at 1C until {3 * series} V")
     assert run["voltage_v"].iloc[-1] == pytest.approx(3 * series)
+
+
+@given(amperes=st.floats(0.5, 10), period=st.floats(1, 5000), verb=st.sampled_from(["Charge", "Discharge"]))
+def test_an_amount_counts_from_its_own_step(amperes, period, verb):
+    steps = ["Discharge at 3 A until 0.3 Ah", f"{verb} at {amperes} A until 500 mAh"]
+    run = simulate(LINEAR, protocol=steps, period=period, soc0=0.6)
+    assert ends(run)["time_s"].tolist()[-2:] == pytest.approx([360, 360 + 1800 / amperes], abs=1e-4)
+
+
+def test_a_step_ends_on_its_energy():
+    run = simulate(
+        LINEAR, protocol=["Discharge at 10 W until 4 Wh", "Charge at 5 W until 0.001 kWh"], period=7
+    )
+    assert ends(run)["time_s"].tolist()[-2:] == pytest.approx([1440, 1440 + 720], abs=1e-4)
+
+
+def test_a_repeat_ends_on_its_net_charge():
+    run = simulate(LINEAR, protocol="Repeat until 1 Ah: Discharge at 3 A for 10 min; Charge at 3 A for 4 min")
+    assert run.iloc[-1][["time_s", "soc", "cycle"]].tolist() == pytest.approx([2 * 840 + 480, 2 / 3, 3])
+
+
+@pytest.mark.parametrize(
+    ("repeat", "seconds"),
+    [
+        ("Repeat for 50 min: Discharge at 1 A for 7 min; Rest for 1 min", 3000),
+        ("Repeat for 3 h: Rest for 1 min", 10_800),
+        ("Repeat once for 3 h: Discharge at 3 A for 1 min; Rest until 5 V", 10_800),
+        ("Repeat once for 3 h: Discharge at 3 A for 1 min; Rest for 1 min", 120),
+    ],
+)
+def test_a_repeat_has_one_time_limit_for_its_steps(repeat, seconds):
+    run = simulate(LINEAR, protocol=["Rest for 10 s", repeat, "Rest for 5 s"])
+    assert run["time_s"].iloc[-1] == pytest.approx(10 + seconds + 5)
+
+
+def test_a_step_has_its_own_temperature():
+    cell = LINEAR.with_values({"r0.r": Table([0.06, 0.02], temperature=[-10, 30])})
+    steps = [
+        "Discharge at 2 A for 1 s at -10 °C",
+        "Discharge at 2 A for 1 s",
+        "Discharge at 303.15 K at 2 A for 1 s",
+    ]
+    last = ends(simulate(cell, protocol=steps, inputs={"temperature": 10})).iloc[-3:]
+    assert ((3 + last["soc"] - last["voltage_v"]) / 2).tolist() == pytest.approx([0.06, 0.04, 0.02])
+
+
+def test_a_thermal_cell_soaks_at_the_steps_temperature():
+    steps = ["Rest for 1 min at 40 degC", "Rest at -10 degC until 0 degC", "Rest for 10 hours at -10 degC"]
+    run = simulate(load("ecmh-thermal"), protocol=steps, period=10)
+    assert ends(run)["temperature_c"].tolist()[-3:] == pytest.approx([40, 0, -10], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ("Rest for 1 h at 0 degC", "no free input 'temperature' or 'ambient'"),
+        ("Rest for 1 h at 25 C", "write degC"),
+        ("Rest for 1 h at -300 degC", "absolute zero"),
+        ("Rest at 5 degC for 1 h at 9 degC", "one temperature"),
+        ("Discharge at 1 A until below 1 Ah", "counts up"),
+        ("Discharge at 1 A until 1 MWh", "not a unit"),
+        ("Rest until 1 Ah", "never end.*'charge' at 0"),
+    ],
+)
+def test_a_wrong_amount_or_temperature_is_named(step, message):
+    with pytest.raises(EcmError, match=message):
+        simulate(LINEAR, protocol=step)
