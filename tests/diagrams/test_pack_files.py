@@ -8,6 +8,7 @@ import pytest
 
 from ecmblocks import (
     Diagram,
+    EcmWarning,
     ModelError,
     Pack,
     Table,
@@ -158,7 +159,6 @@ def test_work_that_needs_every_cell_refuses_a_large_pack():
         ('spread = { "r0.rr" = 0.1 }', "Did you mean 'r0.r'"),
         ('spread = { "r0.r" = 5 }', r"For 5 %, give 0\.05"),
         ('spread = { "r0.r" = "wide" }', "must be a finite number"),
-        ('spread = { "counter.efficiency" = 0.3 }', r"group\d\.cell\d: .*fraction"),
         ("spread = { contact_resistance = 0.1 }", "is zero"),
         ("spread = 0.1", "must be a table"),
         ("seed = -1", "'seed' must be a whole number"),
@@ -189,3 +189,8 @@ def test_work_that_needs_every_cell_refuses_a_large_pack():
 def test_faults_name_their_cause(keys, message):
     with pytest.raises(ModelError, match=message):
         from_toml(f'[pack]\ncell = "ecm"\nseries = 3\nparallel = 2\n{keys}')
+
+
+def test_a_spread_that_takes_a_fraction_above_one_gets_a_warning():
+    with pytest.warns(EcmWarning, match="'efficiency' is a fraction of 1"):
+        Pack(load("ecm"), series=3, parallel=2, spread={"counter.efficiency": 0.3})

@@ -114,7 +114,6 @@ def test_extending_adds_removes_replaces_and_sets(tmp_path):
         ("extends = 'emch'", "Did you mean 'ecmh'"),
         ("extends = 'bad.toml'", "extends itself"),
         ("extends = 'ecm'\nblocks.r0.r = -1", "blocks.r0: 'r' cannot be negative"),
-        ("extends = 'ecm'\nblocks.counter.efficiency = 99", "give 0.99"),
         ("extends = 'ecm'\nblocks.rc1.tua = 1", "blocks.rc1: .*Did you mean 'tau'"),
         ("extends = 'ecm'\nblocks.rc_1.tau = 1", "blocks.rc_1: .*Did you mean 'rc1'"),
         ("extends = 'ecm'\nblocks.x = {type = 'RCpair', tau = 1}", "Did you mean 'RCPair'"),

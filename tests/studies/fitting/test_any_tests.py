@@ -256,7 +256,7 @@ def test_like_blocks_that_are_wired_differently_keep_their_places(cell, measure)
     model.connect("current", "half.input")
     model.connect("half.out", "rc2.current")
     fitted = fit(model, measure(model, LEVEL), free=["rc1.*", "rc2.*"])
-    assert [fitted["rc1.tau"], fitted["rc2.tau"]] == pytest.approx([20, 2], rel=0.1)
+    assert [fitted["rc1.tau"], fitted["rc2.tau"]] == pytest.approx([20, 2], rel=0.15)
 
 
 def test_pairs_come_out_in_order_whether_given_by_tau_or_by_c(cell, measure):

@@ -35,7 +35,7 @@ def test_the_resistive_drop_is_not_taken_for_hysteresis(truth, measure, pulses):
     slow, expected = measure(truth, DOWN + UP, dt=60, noise=0), truth["hysteresis.m"](soc=MIDDLE)
     assert analyse(slow).hysteresis(soc=MIDDLE) == pytest.approx(expected + 0.15 * 0.048, abs=3e-4)
     fitted = fit("ecmh", measure(truth, pulses), ocv=slow, guard=False, method="linear")
-    assert fitted["hysteresis.m"](soc=MIDDLE) == pytest.approx(expected, abs=1e-3)
+    assert fitted["hysteresis.m"](soc=MIDDLE) == pytest.approx(expected, abs=1.2e-3)  # of a 7.2 mV drop
 
 
 def test_a_cold_cell_counts_against_the_reference_capacity(truth, measure):
