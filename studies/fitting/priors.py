@@ -28,9 +28,8 @@ _UNITS = {
     "capacitance": {"F": 1.0, "kF": 1e3},
 }
 _SIZES: dict[str | None, float] = {unit: size for units in _UNITS.values() for unit, size in units.items()}
-_MAX_SERIES_OHM = (
-    100.0  # a block with a larger default resistance is a leak beside the cell, and not in series
-)
+# A block with a larger default resistance is a leak beside the cell, and not in series.
+_MAX_SERIES_OHM = 100.0
 _LIBRARY_BOUNDS = (0, 1)  # ohm, which is too narrow for a coin cell
 _SEARCH_FACTOR = 30.0  # how far above a usual value a search may need to go
 _NEGLIGIBLE = 0.01  # of the usual value
@@ -49,9 +48,8 @@ class Prior:
     floor: float = 0.0  # the share of the centre below which a log-normal prior is far steeper
     exception: str = ""  # what would put the value far outside this prior: "leads" or "capacity"
     measured: bool = False  # whether the centre is itself a measurement, from a slow test or a table
-    follows: tuple[str, int] | None = (
-        None  # another slot, and the power of it to which the centre is proportional
-    )
+    # Another slot, and the power of it to which the centre is proportional.
+    follows: tuple[str, int] | None = None
 
     @property
     def size(self) -> float:

@@ -32,9 +32,8 @@ def named_slots(
             for slot, value in slots(name, parameters[name].value):
                 if slot in priors:
                     bounds = _ENERGY_BOUNDS if slot.endswith(ENERGY) else parameters[name].bounds
-                    if (
-                        priors[slot].kind == "ocv"
-                    ):  # at rest, a cell is never lower than it has been seen under load
+                    # At rest, a cell is never lower than it has been seen under load.
+                    if priors[slot].kind == "ocv":
                         seen = min(
                             flat(value).min(), *(np.nanmin(each.measured["voltage"]) for each in records)
                         )
@@ -81,10 +80,9 @@ def differences(model: Diagram, records: Sequence[Evidence], anchors: Collection
     capacities = [
         (name, float(each[0])) for name, each in with_role(model, "capacity").items() if each.size == 1
     ]
+    may_differ = len(capacities) == 1 and len(records) > 1  # a lone record has the model's capacity
     for k, record in enumerate(records):
-        if len(capacities) != 1 or k in anchors or record.slow == "discharge" or sweeps == {record.slow}:
-            continue
-        if len(records) == 1:  # the model's capacity is this record's
+        if not may_differ or k in anchors or record.slow == "discharge" or sweeps == {record.slow}:
             continue
         [(name, capacity)] = capacities
         capacity = record.values.get(name, capacity)

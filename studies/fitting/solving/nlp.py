@@ -28,9 +28,8 @@ _ARRIVED = 0.02  # a solve that changes the cost by a larger share is followed b
 _DRIFT = 0.1  # and so is one that moves the targets by a larger share of the error, which is 1 % of the cost
 _MAX_SOLVES = 12
 _SLACK = 1e-3  # how far a user's constraint may be broken in a simulation, as a share of its largest term
-_LEAST_GAIN = (
-    0.25  # a step went too far if the simulator finds less than this share of the gain that the NLP predicts
-)
+# A step went too far if the simulator finds less than this share of the gain that the NLP predicts.
+_LEAST_GAIN = 0.25
 # The damping after a first step that went too far, and its growth after each further one.
 _FIRST_DAMPING, _DAMPING_GROWTH = 0.3, 30.0
 
@@ -65,9 +64,8 @@ class Nlp:
         model.error = pyo.Expression()
         model.objective = pyo.Objective(expr=model.error)
         self._signals: dict[tuple[str, int], Any] = {}  # those that a user has asked for
-        self._runs: dict[
-            int, tuple[Transcription, Any]
-        ] = {}  # each record's, and which of its rows are fitted
+        # Each record's, and which of its rows are fitted.
+        self._runs: dict[int, tuple[Transcription, Any]] = {}
         self._write(vector, damping=0.0)
 
     def vector(self) -> Array:
@@ -103,8 +101,8 @@ class Nlp:
             predicted = pyo.value(model.error) if extended else solution.objective
             predicted -= damping * self._stiffness @ ((vector - start) / self.scales) ** 2
             agrees = bool(abs(reached - predicted) < _AGREEMENT * max(reached, 0.01 / self._size))
-            # Added constraints may call for a higher cost than that of the first start, which did not meet them.
             gained = before - reached > _LEAST_GAIN * max(before - predicted, 0)
+            # Added constraints may call for a higher cost than that of the first start, which did not meet them.
             if not (agrees or gained or (extended and not attempt)):
                 vector = vector if reached < before else start
                 damping, settled = max(_FIRST_DAMPING, _DAMPING_GROWTH * damping), False

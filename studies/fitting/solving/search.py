@@ -39,7 +39,8 @@ class Search:
         self._residuals, self._balance, unknowns = residuals, balance, residuals.unknowns
         self._priors = PriorRows(unknowns)
         self._linear_slots = [slot for slot, each in unknowns.free.items() if each.linear]
-        others = unknowns.free.keys() - {*self._linear_slots, *unknowns.placing}
+        self._cheap_slots = self._linear_slots + unknowns.placing
+        others = unknowns.free.keys() - set(self._cheap_slots)
         self._typed = {slot: typed[slot] for slot in others if slot in typed}
         self.steps = 0
 
@@ -79,9 +80,8 @@ class Search:
     def _with_exceptions(self, found: Found) -> Found:
         """Release in turn the priors that each exception would."""
         # Only a quick cell needs other time constants to show itself, and those cost far more to try.
-        cheap = [*self._linear_slots, *self._residuals.unknowns.placing]
         for exception in self._priors.possible_exceptions(found.vector):
-            slots = found.slots if exception == "quick cell" else cheap
+            slots = found.slots if exception == "quick cell" else self._cheap_slots
             found = self._if_far_better(found, found.vector, slots, (*found.exceptions, exception))
         return found
 
@@ -118,7 +118,7 @@ class Search:
         return unknowns.feasible(vector)
 
     def _scanned(self, found: Found) -> Found:
-        unknowns, slots = self._residuals.unknowns, self._linear_slots + self._residuals.unknowns.placing
+        unknowns, slots = self._residuals.unknowns, self._cheap_slots
         rates = [
             slot
             for slot, each in unknowns.free.items()
